@@ -1,0 +1,10 @@
+"""Sizes past which jaxtag refuses to start, each well above real use."""
+
+MAX_OCCASIONS = 1_000
+MAX_ROWS = 20_000_000
+MAX_COEFFICIENTS = 4_000
+MAX_FORMULA_LENGTH = 10_000
+MAX_FORMULA_DEPTH = 50
+MAX_MODELS = 20_000
+# Rows times columns of one design matrix: 4 GB of float64.
+MAX_DESIGN_CELLS = 500_000_000

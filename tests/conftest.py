@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The folder of real data with right answers, which is not part of the project."""
+    folder = os.environ.get("JAXTAG_REFERENCE")
+    if not folder or not Path(folder, "cases.json").exists():
+        pytest.skip("set JAXTAG_REFERENCE to the folder that holds cases.json")
+    return Path(folder)
