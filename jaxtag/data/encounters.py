@@ -1,0 +1,165 @@
+"""Reading the columns of a history as occasions (LLLL), or as occasions and the intervals after them (LDLD)."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxtag.data.coding import is_encounter
+from jaxtag.data.origin import Problem
+
+if TYPE_CHECKING:
+    from jaxtag.data.histories import Histories
+
+LAYOUTS = ("LLLL", "LDLD")
+
+
+class Encounters(NamedTuple):
+    """Histories as a family reads them. Occasions count from 0."""
+
+    live: np.ndarray  # uint8 [rows, T], indices into the symbols
+    reports: np.ndarray | None  # uint8 [rows, T], the D columns; None for LLLL
+    first: np.ndarray  # int [rows], the occasion of first capture
+    last: np.ndarray  # int [rows], the occasion of last capture
+    intervals: np.ndarray  # float64 [T - 1] for LLLL, [T] for LDLD
+    times: np.ndarray  # float64 [len(intervals) + 1]
+
+
+def first_true(mask: np.ndarray) -> np.ndarray:
+    """The first true column of each row, or the number of columns when there is none."""
+    return np.where(mask.any(axis=1), mask.argmax(axis=1), mask.shape[1])
+
+
+def last_true(mask: np.ndarray) -> np.ndarray:
+    """The last true column of each row, or -1 when there is none."""
+    return mask.shape[1] - 1 - first_true(mask[:, ::-1])
+
+
+def faults_in_any_layout(codes: np.ndarray, symbols: Sequence[str]) -> list[Problem]:
+    """What is wrong with histories however they are read."""
+    returns = np.zeros(len(codes), dtype=bool)
+    marks = [symbol if set(symbol) <= {"+", "-"} else "" for symbol in symbols]
+    for position in range(max(map(len, marks))):
+        lost, worn = (np.array([mark[position : position + 1] == sign for mark in marks])[codes] for sign in "-+")
+        returns |= last_true(worn) > first_true(lost)
+    return [
+        (
+            ~is_encounter(symbols)[codes].any(axis=1),
+            "a history has no release",
+            "Enter the occasion on which the animal was marked, or delete the row.",
+        ),
+        (
+            returns,
+            "a lost mark returns",
+            "Check whether the mark was missed or the two marks were swapped. "
+            "Enter an animal that was marked again as removed (frequency -1), and then as a new release.",
+        ),
+    ]
+
+
+def split(data: "Histories", layout: str) -> Encounters:
+    """Read the histories in a layout, and refuse what they cannot mean in it."""
+    origin, columns = data._origin, data.codes.shape[1]
+    if data.layout not in (None, layout):
+        raise origin.error(
+            "these data hold dead recoveries or resightings between occasions (LDLD), but the model reads live "
+            "captures only (LLLL). Use Brownie, Seber, Burnham or Barker. "
+            'If every entry is a live encounter, read the data with layout="LLLL".'
+            if layout == "LLLL"
+            else "these data hold live captures only (LLLL), but the model needs a live and a dead column for each "
+            'occasion (LDLD). Use a live family such as CJS, or read the data with layout="LDLD" if they are such.'
+        )
+    if layout == "LDLD" and columns % 2:
+        raise origin.error(
+            f"the histories have {columns} entries, an odd number, but this model reads a live and a dead column for "
+            "each occasion (LDLD). Use a live family such as CJS, or add the missing column."
+        )
+    if layout == "LLLL" and data.layout is None and data._evidence_of_pairs == "sure":
+        raise origin.error(
+            "these histories are almost surely live-dead pairs (LDLD): animals are released only in the odd columns, "
+            "and are not met again after a 1 in an even column. Use Brownie, Seber, Burnham or Barker. "
+            'If they really are live captures only, read them with layout="LLLL" (--layout LLLL).'
+        )
+    live = data.codes if layout == "LLLL" else np.ascontiguousarray(data.codes[:, 0::2])
+    reports = None if layout == "LLLL" else np.ascontiguousarray(data.codes[:, 1::2])
+    occasions = live.shape[1]
+    origin.check_size(occasions=occasions)
+    needed = occasions - (layout == "LLLL")
+    intervals = np.ones(needed) if data.intervals is None else data.intervals
+    if len(intervals) != needed:
+        which = "one between each two occasions" if layout == "LLLL" else "one after each occasion, the last included"
+        raise origin.error(
+            f"intervals has {len(intervals)} values, but {occasions} occasions read as {layout} need {needed}: {which}."
+        )
+    captured = is_encounter(data.symbols)[live]
+    first, last = first_true(captured), last_true(captured)
+    if reports is not None:
+        data.refuse(_faults_in_pairs(reports, data.symbols, data.freq, first, last))
+    times = np.round(data.begin_time + np.concatenate([[0.0], np.cumsum(intervals)]), 9)
+    return Encounters(live, reports, first, last, intervals, times)
+
+
+def _faults_in_pairs(
+    reports: np.ndarray, symbols: Sequence[str], freq: np.ndarray, first: np.ndarray, last: np.ndarray
+) -> list[Problem]:
+    reported = is_encounter(symbols)[reports]
+    dead = np.array([symbol == "1" for symbol in symbols])[reports]
+    death, last_report = first_true(dead), last_true(reported)
+    twice = last_true(dead) > death
+    live_only = "If these are live captures only, use a live family such as CJS."
+    return [
+        (last < 0, "a history has a report but no release", f"Enter the release in its L column. {live_only}"),
+        (
+            (last >= 0) & (first_true(reported) < first),
+            "an animal is reported before its first release",
+            f"In each LD pair the capture comes first, then the report from the interval after it. {live_only}",
+        ),
+        (twice, "an animal has two deaths", "Keep the true one. A live resighting between occasions is written 2."),
+        (
+            ~twice & (np.maximum(last, last_report) > death),
+            "an animal is encountered after its death",
+            "Check the animal's identity, and remove the death or the later encounter.",
+        ),
+        (
+            (freq < 0) & (last >= 0) & (last_report >= last),
+            "an animal is reported after its removal",
+            "A negative frequency means not released at the last capture. Make it positive, or remove the report.",
+        ),
+    ]
+
+
+def evidence_of_pairs(codes: np.ndarray, symbols: Sequence[str], freq: np.ndarray) -> str:
+    """How clearly histories of unknown layout are LDLD: "sure", "likely" or "none"."""
+    columns = codes.shape[1]
+    if columns % 2:
+        return "none"
+    encounter = is_encounter(symbols)
+    live, reports = (
+        {symbols[code] for code in np.flatnonzero(np.bincount(codes[:, side::2].ravel())) if encounter[code]}
+        for side in (0, 1)
+    )
+    if not reports or not reports <= {"1", "2"}:
+        return "none"
+    if live and all(symbol.isalpha() for symbol in live):
+        return "sure"
+    met, weight = encounter[codes], np.abs(freq)
+    first, last = first_true(met), last_true(met)
+    # A few faulty rows must not hide the layout, since only the right reading can point them out.
+    misplaced = weight[first % 2 == 1].sum()
+    if misplaced > 0.01 * weight.sum():
+        return "none"
+    # In live data an animal seen on an occasion is at least as likely to be seen later as one seen the occasion
+    # before. So count the returns that should have followed a 1 in an even column, and those that did.
+    dead = np.array([symbol == "1" for symbol in symbols])
+    expected = observed = 0.0
+    for column in range(1, columns - 1, 2):
+        later = last > column
+        free = np.where((freq > 0) | later, weight, 0.0)
+        before, died = free * met[:, column - 1], free * dead[codes[:, column]]
+        expected += died.sum() * before[later].sum() / (before.sum() + 1)
+        observed += died[later].sum()
+    if expected > 20 and observed <= 0.02 * expected:
+        return "sure"
+    if observed or misplaced:
+        return "none"
+    return "likely" if expected > 3 or np.unique(first).size > 2 or ("2" in reports and live == {"1"}) else "none"

@@ -1,0 +1,263 @@
+"""Tables of histories, tables with a column for each occasion, and recovery matrices."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtag.data import headers
+from jaxtag.data.cells import NumberReader, distinct, flags, key, label
+from jaxtag.data.coding import Coded, cell_symbol, encode_columns, encode_strings
+from jaxtag.data.covariates import convert, group_table, is_initial_age
+from jaxtag.data.histories import Histories
+from jaxtag.data.origin import Refusals
+from jaxtag.data.recoveries import Cohorts, Recoveries
+from jaxtag.data.tables import ROW_NAMES, Table
+
+_COUNT_NAMES = ("n", "count", "counts", "number", "animals", "nanimals")
+_CODE = re.compile(r"|\.|\d|[A-Za-z]|[+-]{1,2}|#.*")
+
+
+def read_histories(table: Table) -> Histories:
+    """A table with a `ch` column."""
+    column, refusals = table.take("ch"), Refusals()
+    return _assemble(table, refusals.attempt(encode_strings, column, table.origin), refusals)
+
+
+def read_occasions(table: Table) -> Histories:
+    """A table with a column for each occasion."""
+    names, defaults = _occasion_columns(table)
+    refusals = Refusals()
+    coded = refusals.attempt(encode_columns, [table.columns.pop(name) for name in names], table.origin)
+    table.options.notes.append(f"The occasions are the {len(names)} columns from '{names[0]}' to '{names[-1]}'.")
+    return _assemble(table, coded, refusals, **defaults)
+
+
+def _assemble(table: Table, coded: Coded, refusals: Refusals, **defaults: Any) -> Histories:
+    options, column = table.options, table.take("freq")
+    groups = _frequency_columns(table) if column is None else None
+    if groups is not None:
+        cells = [table.columns.pop(table.named(level, "groups")) for level in groups.iloc[:, 0]]
+        options.groups = None
+    else:
+        cells = [np.ones(table.rows) if column is None else column]
+    counts = [refusals.attempt(table.numbers.require, each, "the frequency") for each in cells]
+    frame = refusals.attempt(remaining_covariates, table)
+    refusals.finish()
+    if column is None and groups is None and "freq" not in options.columns:
+        for name in frame.columns:
+            if key(name) in _COUNT_NAMES and options.covariates is None and not options.levels.keys() & {name}:
+                options.warn(
+                    table.origin,
+                    f"each row counts as one animal, and '{name}' is a covariate. If it is the number of animals, "
+                    f'call it freq. If not, say so with covariates=["{name}", ...].',
+                )
+    (codes, symbols), freq, origin = coded, np.column_stack(counts).ravel(), table.origin
+    if groups is not None:
+        row, group = np.divmod(np.arange(freq.size), len(groups))
+        frame = pd.concat([part.reset_index(drop=True) for part in (groups.iloc[group], frame.iloc[row])], axis=1)
+        codes, origin = codes[row], origin.take(row)
+    return Histories._checked(codes, symbols, freq, frame, origin, **options.for_histories(**defaults))
+
+
+def _frequency_columns(table: Table) -> pd.DataFrame | None:
+    """The groups, when their labels head a frequency column each, as in a .inp file."""
+    groups, names = table.options.groups, set(map(key, table.columns))
+    if not isinstance(groups, Mapping) or len(groups) != 1 or names & set(map(key, groups)):
+        return None
+    named = group_table(groups, table.origin)
+    levels = list(map(key, named.iloc[:, 0]))
+    return named if set(levels) <= names and len(set(levels)) == len(levels) else None
+
+
+def remaining_covariates(table: Table) -> pd.DataFrame:
+    """The columns that no role has taken, or those of them that the options ask for."""
+    options, groups = table.options, table.options.groups
+    row_names = table.columns.pop(ROW_NAMES, None)
+    if row_names is not None and not all(each.isdigit() for each in distinct(row_names)[1]):
+        table.columns = {"row_id" if "id" in map(key, table.columns) else "id": row_names} | table.columns
+    factors = dict(options.levels)
+    if isinstance(groups, Mapping):
+        for name, levels in groups.items():
+            order = (
+                None if levels is None else list(group_table({name: levels}, table.origin).iloc[:, 0].cat.categories)
+            )
+            factors[table.named(name, "groups")] = order
+    elif groups is not None:
+        names = groups if np.iterable(groups) and not isinstance(groups, str) else [groups]
+        factors |= {table.named(name, "groups"): None for name in names}
+    if options.covariates is not None:
+        kept = {table.named(name, "covariates") for name in options.covariates} | set(factors)
+        ages = key(options.initial_age) if isinstance(options.initial_age, str) else None
+        kept |= {name for name in table.columns if is_initial_age(name) or key(name) == ages}
+        table.columns = {name: column for name, column in table.columns.items() if name in kept}
+    return convert(table.columns, table.numbers, table.rows, factors)
+
+
+def _occasion_columns(table: Table) -> tuple[list[str], dict[str, Any]]:
+    """The columns of the occasions in order, and the times and layout that their headers give."""
+    chosen = table.options.columns.get("occasions")
+    if chosen is not None:
+        names = [table.named(name, "columns") for name in chosen]
+        if len(set(names)) < len(names):
+            raise table.origin.error("columns names an occasion twice. List each once, in order.")
+        runs = list(headers.series(names).values())
+        in_order = len(runs) == 1 and len(runs[0]) == len(names) and (np.diff(list(runs[0].values())) > 0).all()
+        return names, _times(table, runs[0]) if in_order and min(runs[0].values()) >= 1000 else {}
+
+    every = {start: run for start, run in headers.series(list(table.columns)).items() if len(run) > 1}
+    for live, dead in (("l", "d"), ("live", "dead")):
+        if live in every and dead in every:
+            if sorted(every[live].values()) != sorted(every[dead].values()):
+                raise table.origin.error(
+                    "the live and the dead columns do not pair up. Give one of each for every year."
+                )
+            pairs = zip(*(sorted(every[side], key=every[side].__getitem__) for side in (live, dead)), strict=True)
+            times = _times(table, every[live])
+            if "intervals" in times:
+                times["intervals"] = [*times["intervals"], 1.0]
+            return [name for pair in pairs for name in pair], times | {"layout": "LDLD"}
+    runs = list(every.values())
+    if len(runs) > 1:
+        runs = [run for run in runs if all(_holds_codes(table.columns[name]) for name in run)] or runs
+    if len(runs) != 1:
+        starts = " or ".join(f"'{next(iter(run))}'" for run in runs)
+        raise table.origin.error(
+            f"the occasions could be the columns that start at {starts}. "
+            'List them with columns={"occasions": ["y1", "y2", ...]}.'
+        )
+    names = sorted(runs[0], key=runs[0].__getitem__)
+    symbols = {cell_symbol(each) for name in names for each in distinct(table.columns[name][:1000])[1]}
+    if not symbols & {"0", "", "1"} and not all(map(_CODE.fullmatch, symbols)):
+        raise table.origin.error(
+            f"there is no column 'ch', and the columns from '{names[0]}' on do not hold encounters such as 0 and 1. "
+            'Name the histories with columns={"ch": "MyHistory"}, or a recovery matrix with a column \'released\'.'
+        )
+    if "(dates)" in every and every["(dates)"] is runs[0] and table.options.intervals is None:
+        table.options.warn(table.origin, "the occasions are dates, but each interval counts as 1. Give intervals.")
+    # With the years in its headers, the table says that each column is an occasion.
+    layout = "LLLL" if min(runs[0].values()) >= 1000 else None
+    return names, _times(table, runs[0]) | {"layout": layout}
+
+
+def _holds_codes(column: Any) -> bool:
+    return all(_CODE.fullmatch(cell_symbol(each)) for each in distinct(column)[1])
+
+
+def _times(table: Table, run: dict[str, int]) -> dict[str, Any]:
+    numbers = sorted(run.values())
+    steps = np.diff(numbers)
+    if (steps == 0).any():
+        raise table.origin.error(
+            f"two columns are numbered {numbers[steps.argmin()]}. Rename one, or list the occasions in order with "
+            'columns={"occasions": [...]}.'
+        )
+    times: dict[str, Any] = {"begin_time": numbers[0]} if numbers[0] >= 1000 else {}
+    if (steps > 1).any() and table.options.intervals is None:
+        gap = f"the headers jump from {numbers[(steps > 1).argmax()]} to {numbers[(steps > 1).argmax() + 1]}"
+        if numbers[0] < 1000 or table.form == "matrix":
+            raise table.origin.error(
+                f"{gap}. Add the missing column, or give the length of each interval as intervals."
+            )
+        table.options.notes.append(f"The intervals follow the years, since {gap}.")
+        times["intervals"] = steps.tolist()
+    return times
+
+
+def read_matrix(table: Table) -> Recoveries:
+    """A table with a row for each release, and a column for each year of recovery."""
+    _drop_totals(table)
+    origin, options = table.origin, table.options
+    released, release_years = table.take("released"), table.take("year")
+    runs = headers.series(list(table.columns))
+    chosen = options.columns.get("occasions")
+    if chosen is not None:
+        names = [table.named(name, "columns") for name in chosen]
+        runs = headers.series(names)
+        if [len(run) for run in runs.values()] != [len(names)]:
+            runs = {"": {name: number for number, name in enumerate(names, 1)}}
+    if not runs:
+        raise origin.error("a recovery matrix needs a column for each year of recovery, headed by that year.")
+    run = max(runs.values(), key=len)
+    names = sorted(run, key=run.__getitem__)
+    origin.check_size(occasions=len(names))
+    times, labels = _times(table, run), np.array([run[name] for name in names])
+    if release_years is None:
+        named = [name for name in table.columns if key(name) in ("cohort", "release", "season")]
+        if not named and ROW_NAMES in table.columns and np.isin(_years(table.columns[ROW_NAMES]), labels).all():
+            named = [ROW_NAMES] if labels[0] >= 1000 else []
+        release_years = table.columns.pop(named[0]) if named else None
+    table.columns.pop(ROW_NAMES, None)
+
+    refusals = Refusals()
+    totals = refusals.attempt(table.numbers.require, released, "the number released", whole=True)
+    counts = [refusals.attempt(_counts, table, name) for name in names]
+    frame = refusals.attempt(remaining_covariates, table)
+    refusals.finish()
+    keys = [frame[name] for name in frame.columns if release_years is not None or frame[name].dtype == "category"]
+    within = pd.Series(totals).groupby(keys or np.zeros(table.rows), observed=True, dropna=False)
+    if release_years is None:
+        year = within.cumcount().to_numpy()
+        remedy = "Add a column 'year' with the year of each release."
+        origin.refuse(
+            [(year >= len(names), "there are more releases than years", remedy)], lambda row: label(totals[row])
+        )
+    else:
+        given = _years(release_years)
+        if labels[0] == 1 and np.nanmin(given, initial=np.inf) >= 1000 and np.isfinite(given).any():
+            times["begin_time"] = np.nanmin(given)  # the headers only count the years
+            labels = labels - 1 + times["begin_time"]
+        year, known = np.searchsorted(labels, given), np.isin(given, labels)
+        repeated = pd.DataFrame({"group": within.ngroup(), "year": year}).duplicated().to_numpy()
+        origin.refuse(
+            [
+                (
+                    ~known,
+                    f"the year of release is not among the years of recovery, {labels[0]:g} to {labels[-1]:g}",
+                    "Correct the year, or add the column for it.",
+                ),
+                (
+                    repeated & known,
+                    "a year of release appears twice",
+                    "Add the rows up, or tell them apart in a column.",
+                ),
+            ],
+            lambda row: label(np.asarray(release_years, dtype=object)[row]),
+        )
+    cohorts = Cohorts(np.column_stack(counts), totals, year, frame, origin)
+    return Recoveries._from_cohorts(cohorts, **options.for_histories(**times))
+
+
+def _years(column: Any) -> np.ndarray:
+    """Years written as headers are: 1960, 1960-61, X1960."""
+    index, labels = distinct(column)
+    runs = [list(headers.series([each]).items()) for each in labels]
+    return np.array(
+        [run[0][1][each] if run and run[0][0] != "(dates)" else np.nan for run, each in zip(runs, labels, strict=True)]
+    )[index]
+
+
+def _counts(table: Table, name: str) -> np.ndarray:
+    column = table.columns.pop(name)
+    numbers, words = table.numbers.parse(column, f"the column {name}", whole=True)
+    index, labels = distinct(column)
+    words &= ~flags(labels, lambda text: set(text) <= set("-–—"))[index]
+    problem = (words, f"the count under {name} is not a number", "Correct it. Leave cells before the release blank.")
+    table.origin.refuse([problem], lambda row: labels[index[row]])
+    return numbers
+
+
+def _drop_totals(table: Table) -> None:
+    """Published matrices often carry their sums in the margins."""
+    for name in [name for name in table.columns if re.fullmatch(r"(?:totals?|sum)(?:recover\w+)?", key(name))]:
+        del table.columns[name]
+        table.options.notes.append(f"Skipped the column of totals, '{name}'.")
+    index, labels = distinct(next(iter(table.columns.values())))
+    if table.rows > 1 and key(labels[index[-1]]) in ("total", "totals", "sum"):
+        table.rows -= 1
+        table.columns = {name: column[:-1] for name, column in table.columns.items()}
+        table.origin = table.origin.take(np.arange(table.rows))
+        table.numbers = NumberReader(table.origin, table.numbers.decimal, table.numbers.semicolons)
+        table.options.notes.append("Skipped the row of totals.")

@@ -1,0 +1,79 @@
+"""Telling from its headers what a table holds."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxtag.data.cells import key, label
+from jaxtag.data.covariates import ANIMAL_NAMES
+
+# For each role, the headers that have it: the likelier spellings first.
+_ROLES = {
+    "ch": ["ch", "(?:capture|encounter|enc|cap)?hist(?:ory|ories)?|eh"],
+    "freq": ["freq", "frequency|frequencies"],
+    "released": [
+        "released",
+        "releases|(?:n|no|num|number|total)(?:released|banded|ringed|tagged|marked)|banded|ringed",
+    ],
+    "animal": ["animal(?:id)?", "individual(?:id)?", ANIMAL_NAMES.pattern.rsplit("|id|", 1)[0], "id|idno|idnumber"],
+    "date": ["date", "(?:encounter|event|capture|obs|observation|sighting)date|datetime|timestamp"],
+    "year": ["year", "yr|(?:release|banding|ringing|tagging|tag|capture|encounter)year|yearreleased", "occasion"],
+    "month": ["month"],
+    "day": ["day"],
+    "event": ["event", "eventtype|encounter|encountertype|recordtype", "fate|status|type"],
+    "state": ["marks?|markstates?|tagstates?|markstatus|tagstatus|tags", "stratum"],
+}
+ROLES = (*_ROLES, "occasions")
+_NUMBERED = re.compile(r"(\D{0,30}?)[ ._-]?(\d{1,4})(?:\.0+|[-–/._](?:\d\d|\d{4}))?")
+_DATE = re.compile(r"X?\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?:[ T]00:00:00)?")
+
+
+def candidates(names: Sequence[str], role: str, chosen: Mapping[str, Any]) -> list[str]:
+    """The headers that suit a role best. The user's `columns` option decides where it speaks."""
+    if role in chosen:
+        wanted = chosen[role]
+        return [name for name in names if name == wanted] or [
+            name for name in names if wanted is not None and name and key(name) == key(wanted)
+        ]
+    taken = {key(name) for name in chosen.values() if isinstance(name, str)}
+    for pattern in _ROLES[role]:
+        found = [name for name in names if key(name) not in taken and re.fullmatch(pattern, key(name))]
+        if found:
+            return found
+    return []
+
+
+def series(names: Sequence[str]) -> dict[str, dict[str, int]]:
+    """Headers such as y2001, y2002, ... by their common start, each with its number. Dates are numbered in turn."""
+    found: dict[str, dict[str, int]] = defaultdict(dict)
+    for name in names:
+        if _DATE.fullmatch(name):
+            found["(dates)"][name] = len(found["(dates)"]) + 1
+        elif match := _NUMBERED.fullmatch(name):
+            found[key(match[1])][name] = int(match[2])
+    return dict(found)
+
+
+def form_of(cells: Sequence[Any], chosen: Mapping[str, Any]) -> str | None:
+    """The form of table that a row of headers announces, or None if it is no such row."""
+    names = [label(cell) for cell in cells[:5000]]
+
+    def has(role: str) -> bool:
+        return bool(candidates(names, role, chosen))
+
+    if chosen.get("occasions") is not None:
+        wanted = {key(name) for name in chosen["occasions"]}
+        return ("matrix" if has("released") else "occasions") if wanted & set(map(key, names)) else None
+    if has("ch"):
+        return "histories"
+    runs = series(names)
+    if runs and has("released"):
+        return "matrix"
+    records = has("animal") and (has("date") or has("year"))
+    long = [run for start, run in runs.items() if len(run) > 1 and (start, len(run)) != ("tag", 2)]
+    # A row of data such as 1, 0, 1 repeats itself, as headers do not.
+    filled = [name for name in names if name]
+    if long and len(set(filled)) >= len(filled) - 1 and not ("0" in names and names.count("0") + names.count("1") > 2):
+        return "records" if records and (has("event") or has("state") or max(map(len, long)) < 3) else "occasions"
+    return "records" if records else None

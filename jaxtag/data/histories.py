@@ -1,0 +1,310 @@
+"""Encounter histories: the one type of data that every model takes."""
+
+import hashlib
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxtag.data import coding
+from jaxtag.data.cells import NumberReader, label
+from jaxtag.data.covariates import check_names, convert, initial_ages, is_initial_age
+from jaxtag.data.encounters import LAYOUTS, Encounters, evidence_of_pairs, faults_in_any_layout, split
+from jaxtag.data.origin import Origin, Problem, Refusals
+
+if TYPE_CHECKING:
+    from jaxtag.data.summary import Summary
+
+
+class Histories:
+    """Encounter histories with their frequencies and covariates. Treat them as read-only.
+
+    `ch` holds a string for each history, or is a 2-D array with a column for each occasion. `freq` is 1 by default; a
+    negative frequency is an animal removed at its last capture, and a row with frequency 0 is left out. `covariates`
+    is a DataFrame or a mapping of columns. The other arguments are those of `read`.
+    """
+
+    codes: np.ndarray  # uint8 [rows, columns], indices into symbols
+    symbols: tuple[str, ...]  # symbols[0] == "0"
+    freq: np.ndarray  # float64 [rows]
+    covariates: pd.DataFrame  # float64 columns, and factors whose levels are text
+    initial_age: np.ndarray  # float64 [rows]
+    begin_time: float
+    intervals: np.ndarray | None
+    layout: str | None
+    _origin: Origin
+    _notes: tuple[str, ...] = ()  # what the reader skipped or assumed, for the summary
+    _readings: dict[str, Encounters]
+
+    def __init__(
+        self,
+        ch: Any,
+        freq: Any = None,
+        covariates: Any = None,
+        *,
+        begin_time: float | None = None,
+        intervals: Any = None,
+        initial_age: Any = None,
+        layout: str | None = None,
+    ) -> None:
+        origin = Origin()
+        codes, symbols = _encode(ch, origin)
+        rows, reader = len(codes), NumberReader(origin)
+        freq = np.ones(rows) if freq is None else reader.require(_column(freq, rows, "freq", origin), "the frequency")
+        if not (covariates is None or isinstance(covariates, Mapping | pd.DataFrame)):
+            raise origin.error("covariates must be a DataFrame, or a mapping from names to columns.")
+        pairs = [] if covariates is None else list(covariates.items())
+        columns = {label(name): _column(values, rows, f"'{name}'", origin) for name, values in pairs}
+        if len(columns) < len(pairs):
+            raise origin.error("two covariates have the same name. Rename one.")
+        frame = convert(columns, reader, rows)
+        self._check_and_set(codes, symbols, freq, frame, origin, begin_time, intervals, initial_age, layout)
+
+    @classmethod
+    def from_codes(
+        cls,
+        codes: np.ndarray,
+        symbols: Sequence[str],
+        freq: np.ndarray,
+        covariates: pd.DataFrame | None = None,
+        *,
+        begin_time: float = 1.0,
+        intervals: np.ndarray | None = None,
+        initial_age: np.ndarray | None = None,
+        layout: str | None = None,
+        source: str = "the data",
+    ) -> Self:
+        """Wrap arrays that already have the form of the attributes, with no check and no copy."""
+        self = cls.__new__(cls)
+        self.codes, self.symbols, self.freq = codes, tuple(symbols), freq
+        self.covariates = pd.DataFrame(index=pd.RangeIndex(len(codes))) if covariates is None else covariates
+        self.initial_age = np.zeros(len(codes)) if initial_age is None else initial_age
+        self.begin_time, self.intervals, self.layout = float(begin_time), intervals, layout
+        self._origin, self._readings = Origin(source), {}
+        return self
+
+    @classmethod
+    def _checked(cls, *arguments: Any, **options: Any) -> Self:
+        """The readers' constructor, which takes the arguments of `_check_and_set`."""
+        self = cls.__new__(cls)
+        self._check_and_set(*arguments, **options)
+        return self
+
+    def _check_and_set(
+        self,
+        codes: np.ndarray,
+        symbols: tuple[str, ...],
+        freq: np.ndarray,
+        covariates: pd.DataFrame,
+        origin: Origin,
+        begin_time: Any = None,
+        intervals: Any = None,
+        initial_age: Any = None,
+        layout: str | None = None,
+    ) -> None:
+        origin.check_size(len(codes), (codes.shape[1] + 1) // 2 if codes.shape[1] % 2 == 0 else codes.shape[1])
+        if codes.shape[1] < 2:
+            raise origin.error("a history needs at least two occasions, but these have one. Are these the histories?")
+        if not freq.all():
+            rows = np.flatnonzero(freq)
+            if not rows.size:
+                raise origin.error("every frequency is 0, so there is no animal.")
+            if np.ndim(initial_age) == 1 and len(initial_age) == len(freq):
+                initial_age = np.asarray(initial_age)[rows]
+            codes, freq, origin = codes[rows], freq[rows], origin.take(rows)
+            covariates = covariates.iloc[rows].reset_index(drop=True)
+            used = np.union1d(np.flatnonzero(np.bincount(codes.ravel())), [0])
+            renumber = np.searchsorted(used, np.arange(len(symbols))).astype(np.uint8)
+            codes, symbols = renumber[codes], tuple(symbols[code] for code in used)
+        self.codes, self.symbols, self.freq = codes, symbols, freq
+        self._origin, self._readings = origin, {}
+        self.begin_time, self.intervals = _begin_time(begin_time, origin), _intervals(intervals, origin)
+        self.layout = None if layout is None else check_layout(layout, origin)
+
+        refusals = Refusals()
+        aged = refusals.attempt(initial_ages, _without_unused_levels(covariates), initial_age, origin)
+        if aged is not None:
+            self.initial_age, self.covariates = aged
+            refusals.attempt(check_names, list(self.covariates.columns), origin)
+        refusals.attempt(self.refuse, faults_in_any_layout(codes, symbols))
+        refusals.finish()
+        if self.layout is not None:
+            self.encounters(self.layout)
+
+    @property
+    def source(self) -> str:
+        """The name of the file, or "the data"."""
+        return self._origin.source
+
+    @cached_property
+    def ch(self) -> np.ndarray:
+        """The histories as strings."""
+        return coding.decode(self.codes, self.symbols)
+
+    def refuse(self, problems: Iterable[Problem]) -> None:
+        """Raise one JaxtagError for all the (rows, what is wrong, remedy) that hit any row."""
+        self._origin.refuse(problems, lambda row: coding.decode(self.codes[row : row + 1], self.symbols)[0])
+
+    def encounters(self, layout: str) -> Encounters:
+        """The histories read as "LLLL" or "LDLD". Refuses what they cannot mean in that layout."""
+        layout = check_layout(layout, self._origin)
+        if layout not in self._readings:
+            self._readings[layout] = split(self, layout)
+        return self._readings[layout]
+
+    def guess_layout(self) -> str:
+        """The layout if it is known, or else the reading that suits the histories best."""
+        return self.layout or ("LLLL" if self._evidence_of_pairs == "none" else "LDLD")
+
+    @cached_property
+    def _evidence_of_pairs(self) -> str:
+        return evidence_of_pairs(self.codes, self.symbols, self.freq)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A table with `ch`, `freq`, the covariates, and `initial_age` unless that is 0 throughout."""
+        frame = pd.concat([pd.DataFrame({"ch": self.ch, "freq": self.freq}), self.covariates], axis=1)
+        if self.initial_age.any() and not any(map(is_initial_age, frame.columns)):
+            frame["initial_age"] = self.initial_age
+        return frame
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write a .inp, .csv, .tsv, .txt or .xlsx file that `read` turns into equal data."""
+        from jaxtag.data.writing import write
+
+        write(self, path)
+
+    def summary(self) -> "Summary":
+        """What was read: occasions, groups, releases and the m-array."""
+        from jaxtag.data.summary import summarise
+
+        return summarise(self)
+
+    def to_arrays(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """A dict for JSON and plain arrays, from which `from_arrays` rebuilds the data."""
+        from jaxtag.data.arrays import to_arrays
+
+        return to_arrays(self)
+
+    def fingerprint(self) -> str:
+        """A digest of the animals' histories, whatever the order of the rows, their merging or their covariates."""
+        return self._fingerprint
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        rows = pd.DataFrame({"history": self._history_hashes(), "removed": self.freq < 0, "freq": self.freq})
+        totals = rows[self.freq != 0].groupby(["history", "removed"])["freq"].sum()
+        # Sums of fractions differ in their last bits with the order of the terms.
+        mantissa, exponent = np.frexp(totals.to_numpy())
+        rounded = np.ldexp(np.round(mantissa * 2.0**32), exponent - 32)
+        histories = totals.index.get_level_values("history").to_numpy()
+        return hashlib.sha256(histories.astype("<u8").tobytes() + rounded.astype("<f8").tobytes()).hexdigest()
+
+    def _history_hashes(self) -> np.ndarray:
+        """64 bits for each row, which depend on the symbols and not on how they are numbered."""
+        digests = b"".join(hashlib.sha256(symbol.encode()).digest()[:8] for symbol in self.symbols)
+        values = np.frombuffer(digests, dtype="<u8")
+        hashes = np.zeros(len(self), dtype=np.uint64)
+        for column in self.codes.T:
+            hashes = (hashes ^ values[column]) * np.uint64(0x9E3779B97F4A7C15)
+            hashes ^= hashes >> np.uint64(29)
+        return hashes
+
+    def _content(self) -> tuple[Any, ...]:
+        frame = _without_unused_levels(self.covariates[self.freq != 0])
+        names = sorted(name for name in frame.columns if not is_initial_age(name))
+        factors = {name: list(frame[name].cat.categories) for name in names if frame[name].dtype == "category"}
+        columns = [values[self.freq != 0] for values in (self._history_hashes(), self.freq, self.initial_age + 0.0)]
+        for name in names:
+            # Adding 0 makes -0 and 0 alike, and infinity stands for every NaN.
+            values = frame[name].cat.codes if name in factors else frame[name].fillna(np.inf)
+            columns.append(values.to_numpy(dtype=float) + 0.0)
+        rows = np.sort(pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False).to_numpy())
+        intervals = None if self.intervals is None or (self.intervals == 1).all() else self.intervals.tolist()
+        return names, factors, self.begin_time, intervals, self.guess_layout(), rows.tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        """Equal data have the same rows, in any order, and the same times, levels and layout."""
+        return self._content() == other._content() if isinstance(other, Histories) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint())
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.covariates.columns) or "none"
+        return (
+            f"<{type(self).__name__} from {self.source}: {np.abs(self.freq).sum():,.10g} animals in {len(self):,} rows "
+            f"of {self.codes.shape[1]} columns; covariates: {names}>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "ch"} | {"_readings": {}}
+
+
+def check_layout(layout: object, origin: Origin) -> str:
+    """The layout in capitals."""
+    if str(layout).upper() not in LAYOUTS:
+        raise origin.error(f'layout must be "LLLL" (live captures) or "LDLD" (live-dead pairs), not {layout!r}.')
+    return str(layout).upper()
+
+
+def _encode(ch: Any, origin: Origin) -> coding.Coded:
+    if isinstance(ch, str | bytes | Mapping) or not np.iterable(ch):
+        raise origin.error("ch must be a list of histories or a 2-D array. To read a file, use read().")
+    if hasattr(ch, "__len__"):
+        origin.check_size(len(ch))
+    array = np.asarray(ch) if hasattr(ch, "__array__") else np.array(list(ch), dtype=object)
+    if not array.size:
+        raise origin.error("there are no histories.")
+    if array.ndim == 2 and array.shape[1] > 1:
+        return coding.encode_columns(list(array.T), origin)
+    if array.ndim > 2 or isinstance(array.flat[0], list | tuple | np.ndarray):
+        raise origin.error("ch must have a row for each history, and the same number of occasions in every row.")
+    return coding.encode_strings(array.ravel(), origin)
+
+
+def _column(values: Any, rows: int, name: str, origin: Origin) -> Any:
+    if np.isscalar(values):
+        values = [values] * rows
+    try:
+        column = pd.Series(np.asarray(values) if hasattr(values, "__dlpack__") else values)
+    except (TypeError, ValueError):
+        raise origin.error(f"{name} must hold one value for each of the {rows} histories.") from None
+    if len(column) != rows:
+        raise origin.error(f"{name} has {len(column)} values for {rows} histories. Give one for each.")
+    return column.reset_index(drop=True)
+
+
+def _begin_time(value: Any, origin: Origin) -> float:
+    try:
+        number = 1.0 if value is None else float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = np.nan
+    if not np.isfinite(number):
+        raise origin.error(f"begin_time must be a number such as 2002, not {value!r}.")
+    return number
+
+
+def _intervals(values: Any, origin: Origin) -> np.ndarray | None:
+    if values is None:
+        return None
+    try:
+        lengths = np.array(values, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        lengths = np.array(np.nan)
+    if lengths.ndim != 1 or not (np.isfinite(lengths) & (lengths > 0)).all():
+        raise origin.error("intervals must be a list of lengths above 0, one for each interval, such as [1, 0.5, 2].")
+    return lengths
+
+
+def _without_unused_levels(frame: pd.DataFrame) -> pd.DataFrame:
+    frame = frame.copy(deep=False)
+    for name in frame.columns:
+        if frame[name].dtype == "category":
+            frame[name] = frame[name].cat.remove_unused_categories()
+    return frame

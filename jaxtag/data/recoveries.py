@@ -1,0 +1,201 @@
+"""Recovery matrices, held as LDLD histories."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxtag.data.cells import label
+from jaxtag.data.covariates import group_table
+from jaxtag.data.encounters import first_true
+from jaxtag.data.histories import Histories
+from jaxtag.data.origin import Origin
+
+
+class Cohorts(NamedTuple):
+    """The rows of one or more recovery matrices."""
+
+    recovered: np.ndarray  # float64 [cohorts, years]; NaN where blank
+    released: np.ndarray  # float64 [cohorts]
+    year: np.ndarray  # int [cohorts], the column of the release
+    covariates: pd.DataFrame
+    origin: Origin
+
+
+class Recoveries(Histories):
+    """Dead recoveries by year of release and year of report.
+
+    `recovered` is a matrix [releases, years], or several [groups, releases, years], and `released` has its shape
+    without the years. Row i was released in year i: a year without releases has a row of zeros. Cells before the year
+    of release are 0, -1 or NaN, or are left out of the row. `groups` names the matrices, as in `read`.
+    """
+
+    def __init__(
+        self,
+        recovered: Any,
+        released: Any,
+        *,
+        groups: Any = None,
+        begin_time: float | None = None,
+        intervals: Any = None,
+        initial_age: Any = None,
+    ) -> None:
+        origin = Origin()
+        matrices, totals = _as_matrices(recovered, released, origin)
+        count, releases, years = matrices.shape
+        group = np.repeat(np.arange(count), releases)
+        covariates = name_groups(groups, count, origin).iloc[group].reset_index(drop=True)
+        year = np.tile(np.arange(releases), count)
+        if count > 1:
+            names = np.array([f"{row + 1} of group {each + 1}" for each, row in zip(group, year, strict=True)])
+            origin = Origin(numbers=names)
+        cohorts = Cohorts(matrices.reshape(-1, years), totals.ravel(), year, covariates, origin)
+        self._set_cohorts(cohorts, begin_time, intervals, initial_age)
+
+    @classmethod
+    def _from_cohorts(cls, cohorts: Cohorts, **options: Any) -> "Recoveries":
+        self = cls.__new__(cls)
+        self._set_cohorts(cohorts, **options)
+        return self
+
+    def _set_cohorts(
+        self, cohorts: Cohorts, begin_time: Any, intervals: Any, initial_age: Any, layout: str | None = None
+    ) -> None:
+        origin, years = cohorts.origin, cohorts.recovered.shape[1]
+        origin.check_size(occasions=years)
+        if str(layout or "LDLD").upper() != "LDLD":
+            raise origin.error("a recovery matrix holds dead recoveries, so its layout is LDLD. Leave layout out.")
+        cells = _checked_cells(cohorts)
+        cohort, column = np.nonzero(cells)
+        if not cohort.size:
+            raise origin.error("no animal was released.")
+        origin.check_size(rows=cohort.size)
+        # One spare pair of columns takes the "report" of those never seen again.
+        codes = np.zeros((cohort.size, 2 * years + 2), dtype=np.uint8)
+        rows = np.arange(cohort.size)
+        codes[rows, 2 * cohorts.year[cohort]] = 1
+        codes[rows, 2 * column + 1] = 1
+        if np.ndim(initial_age) == 1 and len(initial_age) * (cohorts.year.max() + 1) == len(cells):
+            initial_age = np.repeat(initial_age, cohorts.year.max() + 1)[cohort]
+        covariates = cohorts.covariates.iloc[cohort].reset_index(drop=True)
+        codes, freq = np.ascontiguousarray(codes[:, :-2]), cells[cohort, column]
+        self._check_and_set(
+            codes, ("0", "1"), freq, covariates, origin.take(cohort), begin_time, intervals, initial_age, "LDLD"
+        )
+
+    @property
+    def recovered(self) -> np.ndarray:
+        """Counts [releases, years], or [groups, releases, years] when there are several groups."""
+        recovered = self._matrices[0]
+        return recovered[0] if len(recovered) == 1 else recovered
+
+    @property
+    def released(self) -> np.ndarray:
+        """Numbers released [releases], or [groups, releases] when there are several groups."""
+        released = self._matrices[1]
+        return released[0] if len(released) == 1 else released
+
+    @property
+    def groups(self) -> pd.DataFrame:
+        """The covariates of each matrix."""
+        return self.covariates.iloc[self._matrices[2]].reset_index(drop=True)
+
+    @cached_property
+    def _matrices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Recovered [groups, releases, years], released [groups, releases], and a row that belongs to each group."""
+        keys = [self.covariates[name] for name in self.covariates.columns] + [pd.Series(self.initial_age)]
+        group = pd.Series(self.freq).groupby(keys, observed=True, dropna=False).ngroup().to_numpy()
+        _, examples, group = np.unique(group, return_index=True, return_inverse=True)
+        year, report = first_true(self.codes[:, 0::2] > 0), first_true(self.codes[:, 1::2] > 0)
+        cells = np.zeros((len(examples), year.max() + 1, self.codes.shape[1] // 2 + 1))
+        np.add.at(cells, (group, year, report), self.freq)
+        return cells[..., :-1], cells.sum(axis=-1), examples
+
+    def _content(self) -> tuple[Any, ...]:
+        # The never-seen count is a difference, whose last bits change when fractional counts are summed again.
+        mantissa, exponent = np.frexp(self.freq)
+        freq = np.where(self.freq % 1 == 0, self.freq, np.ldexp(np.round(mantissa * 2.0**26), exponent - 26))
+        options = {name: getattr(self, name) for name in ("begin_time", "intervals", "initial_age", "layout")}
+        return Histories.from_codes(self.codes, self.symbols, freq, self.covariates, **options)._content()
+
+
+def name_groups(groups: Any, count: int, origin: Origin) -> pd.DataFrame:
+    """A row of covariates for each of `count` matrices."""
+    if groups is None:
+        return group_table(range(1, count + 1), origin) if count > 1 else pd.DataFrame(index=pd.RangeIndex(1))
+    table = group_table(groups, origin)
+    if len(table) != count:
+        raise origin.error(f"groups names {len(table)} groups, but there are {count} recovery matrices. Name each one.")
+    return table
+
+
+def _checked_cells(cohorts: Cohorts) -> np.ndarray:
+    """The counts [cohorts, years + 1], with those never seen again in the last column."""
+    recovered, released = cohorts.recovered, cohorts.released
+    early = np.arange(recovered.shape[1]) < cohorts.year[:, None]
+    blank = np.isnan(recovered)
+    empty = blank | (recovered == 0) | (recovered == -1)
+    counts = np.where(early | (empty & (released == 0)[:, None]), 0.0, recovered)
+    with np.errstate(over="ignore", invalid="ignore"):
+        unseen = released - np.nansum(counts, axis=1)
+    unseen[np.abs(unseen) < 1e-12 * released] = 0
+    valid = np.isfinite(released) & (released >= 0)
+    cohorts.origin.refuse(
+        [
+            (~valid, "the number released is missing or negative", "Enter it, with 0 for a year without releases."),
+            (
+                (early & ~empty).any(axis=1),
+                "there are recoveries before the year of release",
+                "Put each count under the year of its recovery, and leave the earlier cells blank. "
+                "A year without releases needs a row of zeros, unless a column gives the year of each release.",
+            ),
+            (
+                np.isnan(counts).any(axis=1),
+                "a count is missing in or after the year of release",
+                "Write 0 for a year without recoveries, and put each count under the year of its recovery.",
+            ),
+            ((counts < 0).any(axis=1), "a count of recoveries is negative", "Correct the count."),
+            (
+                valid & (unseen < 0),
+                "there are more recoveries than releases",
+                "Check the number released, and that no column holds a total.",
+            ),
+        ],
+        lambda row: (
+            f"released {label(released[row]) or '-'}, recovered "
+            + " ".join(label(count) or "-" for count in recovered[row])
+        ),
+    )
+    return np.column_stack([counts, unseen])
+
+
+def _as_matrices(recovered: Any, released: Any, origin: Origin) -> tuple[np.ndarray, np.ndarray]:
+    shapes = (
+        "recovered must be [releases, years] with released [releases], "
+        "or [groups, releases, years] with released [groups, releases]"
+    )
+    try:
+        totals = np.array(released, dtype=float)
+        given = np.asarray(recovered) if hasattr(recovered, "__array__") else recovered
+        matrices = [given] if totals.ndim == 1 else given
+        stacked = np.array([_square(matrix) for matrix in matrices])
+    except (TypeError, IndexError, KeyError, ValueError):
+        raise origin.error(f"{shapes}, all numbers.") from None
+    totals = np.atleast_2d(totals)
+    if stacked.ndim != 3 or stacked.shape[:2] != totals.shape or not stacked.size:
+        raise origin.error(f"{shapes}. Their shapes do not agree.")
+    if stacked.shape[1] > stacked.shape[2]:
+        raise origin.error(
+            f"there are {stacked.shape[1]} years of release but only {stacked.shape[2]} of recovery. "
+            "Rows are releases, and columns are years of recovery."
+        )
+    return stacked, totals
+
+
+def _square(matrix: Any) -> np.ndarray:
+    """A matrix whose rows may start at their own year of release."""
+    rows = [np.array(row, dtype=float) for row in (np.asarray(matrix) if hasattr(matrix, "__array__") else matrix)]
+    if all(len(row) == len(rows[0]) - year for year, row in enumerate(rows)):
+        rows = [np.concatenate([np.zeros(year), row]) for year, row in enumerate(rows)]
+    return np.array(rows)
