@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -96,7 +96,9 @@ def check(node: Node) -> None:
         check(operand)
 
 
-def constants(node: Node) -> list[Value]:
+# Both checking and evaluating ask for these, which would double the work at each level of nesting.
+@lru_cache(maxsize=256)
+def constants(node: Node) -> tuple[Value, ...]:
     """The values in a list such as c(1, 2, 5:9), or in a single constant."""
     if names := variables_of(node):
         raise JaxtagError(f"a constant is needed in place of '{names[0]}'. If it is a level, put it in quotes.")
@@ -117,7 +119,7 @@ def constants(node: Node) -> list[Value]:
         case _:
             check(node)
             values.append(evaluate(node, _NO_COLUMNS))
-    return values
+    return tuple(values)
 
 
 def constant_numbers(node: Node) -> np.ndarray:
