@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ _FRAGILE = re.compile(
     re.DOTALL,
 )
 _PLAIN = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+_NUMERIC = re.compile(r"[\W\deE]+")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark} '’]\d{{3}})+", re.ASCII) for mark in ",."}
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 
@@ -48,7 +50,7 @@ def label(value: Any) -> str:
     if isinstance(value, float | np.floating):
         if value != value:
             return ""
-        return str(int(value)) if abs(value) < 1e15 and value == int(value) else str(value)
+        return str(int(value)) if abs(float(value)) < 1e15 and value == int(value) else str(value)
     return str(value)
 
 
@@ -106,11 +108,14 @@ def decimal_shown(labels: list[str]) -> str | None:
     return max(votes, key=lambda mark: votes[mark]) if any(votes.values()) else None
 
 
+@dataclass(frozen=True)
 class NumberReader:
     """Reads the numbers of one source, whose decimal mark may be known, likely or open."""
 
-    def __init__(self, origin: Origin, decimal: str | None = None, semicolons: bool = False) -> None:
-        self.origin, self.decimal, self.semicolons = origin, decimal, semicolons
+    origin: Origin
+    decimal: str | None = None  # as the user gave it
+    elsewhere: str | None = None  # as other columns show it
+    semicolons: bool = False  # between the cells, as is usual with decimal commas
 
     def parse(self, values: Any, name: str, whole: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The numbers, with NaN where there is none, and a mask of the cells that hold something else.
@@ -124,7 +129,13 @@ class NumberReader:
         missing = flags(labels, lambda text: len(text) < 5 and text.translate(DASHES).lower() in MISSING_NUMBER)
         present = [text for text, gap in zip(labels, missing.tolist(), strict=True) if not gap]
         numbers = np.full(len(labels), np.nan)
-        numbers[~missing] = self._convert(present, name, whole, lambda: (index, labels))
+        decimal = self._decimal_mark(present, whole)
+        if decimal is None:
+            wrong = f"in {name}, a point or comma before three digits may be a decimal mark or may separate thousands"
+            remedy = 'Write all the numbers alike, and give the decimal mark: decimal="." or decimal="," (--decimal).'
+            doubtful = flags(labels, _EITHER.fullmatch)[index]
+            self.origin.refuse([(doubtful, wrong, remedy)], lambda row: labels[index[row]])
+        numbers[~missing] = _numbers(present, decimal or ".")
         return numbers[index], (~missing & ~np.isfinite(numbers))[index]
 
     def require(self, values: Any, name: str, whole: bool = False) -> np.ndarray:
@@ -139,42 +150,32 @@ class NumberReader:
         )
         return numbers
 
-    def _convert(
-        self, texts: list[str], name: str, whole: bool, cells: Callable[[], tuple[np.ndarray, list[str]]]
-    ) -> np.ndarray:
+    def _decimal_mark(self, texts: list[str], whole: bool) -> str | None:
+        """The decimal mark of a column, or None when numbers such as 1,048 could mean two things."""
         joined = "".join(texts)
-        if not re.search(r"\d", joined):
-            return np.full(len(texts), np.nan)
-        decimal = "."
-        if "," in joined or "." in joined:
-            decimal = decimal_shown(texts) or self._settle(texts, name, whole, cells)
-        if joined.isascii() and "_" not in joined and ("," if decimal == "." else ".") not in joined:
-            try:
-                return np.array([float(text.replace(",", ".")) for text in texts])
-            except ValueError:
-                pass
-        return np.array([_number(text, decimal) for text in texts])
-
-    def _settle(
-        self, texts: list[str], name: str, whole: bool, cells: Callable[[], tuple[np.ndarray, list[str]]]
-    ) -> str:
-        """The decimal mark of a column whose own numbers, such as 1,048, leave it open."""
-        doubtful = next((text for text in texts if _EITHER.fullmatch(text)), None)
-        if self.decimal or doubtful is None:
-            return self.decimal or "."
-        mark = doubtful[-4]
-        if whole and (mark == "," or self.semicolons):
+        if "," not in joined and not ("." in joined and (self.semicolons or "," in (self.decimal, self.elsewhere))):
+            return "."
+        shown = decimal_shown(texts)
+        doubtful = {text[-4] for text in texts if _EITHER.fullmatch(text)}
+        if not doubtful:
+            return shown or "."
+        if self.decimal or len(doubtful) > 1:
+            return self.decimal
+        (mark,) = doubtful
+        usual = "," if self.semicolons else "."
+        known = shown or self.elsewhere
+        if known:
+            return known if known in (mark, usual) else None
+        if whole:
             return "." if mark == "," else ","
-        if (mark == ",") != self.semicolons:
-            index, labels = cells()
-            self.origin.refuse(
-                [
-                    (
-                        flags(labels, _EITHER.fullmatch)[index],
-                        f"in {name}, '{mark}' may be a decimal mark or may separate thousands",
-                        'Give the decimal mark: decimal="." or decimal="," (--decimal).',
-                    )
-                ],
-                lambda row: labels[index[row]],
-            )
-        return mark
+        return mark if mark == usual else None
+
+
+def _numbers(texts: list[str], decimal: str) -> np.ndarray:
+    joined = "".join(texts)
+    if joined.isascii() and "_" not in joined and ("," if decimal == "." else ".") not in joined:
+        try:
+            return np.array([float(text.replace(",", ".")) for text in texts])
+        except ValueError:
+            pass
+    return np.array([_number(text, decimal) if _NUMERIC.fullmatch(text) else np.nan for text in texts])

@@ -95,6 +95,17 @@ def decode(codes: np.ndarray, symbols: Sequence[str]) -> np.ndarray:
     return np.fromiter((",".join(row) for block in blocks for row in block), dtype=object, count=len(codes))
 
 
+def without_unused(codes: np.ndarray, symbols: tuple[str, ...]) -> Coded:
+    """The same histories, without the symbols that none of them holds."""
+    used = np.union1d(used_codes(codes), [0])
+    return np.searchsorted(used, np.arange(len(symbols))).astype(np.uint8)[codes], tuple(symbols[each] for each in used)
+
+
+def used_codes(codes: np.ndarray) -> np.ndarray:
+    """The distinct codes, found without widening them to eight bytes each."""
+    return np.sort(pd.unique(codes.ravel()))
+
+
 def is_encounter(symbols: Sequence[str]) -> np.ndarray:
     """Which symbols say that the animal was met."""
     return np.array([symbol not in ("0", ".") for symbol in symbols])

@@ -84,9 +84,8 @@ def _column(name: str, values: Any, reader: NumberReader, declared: bool, order:
         words = {text.lower() for text in texts if text not in MISSING} if len(texts) < 20 else set()
         if words and words <= {"true", "false"}:
             return np.array([{"true": 1.0, "false": 0.0}.get(text.lower(), np.nan) for text in texts])[index]
-        numbers = _numbers(name, values, index, texts, reader)
-        if numbers is not None:
-            return numbers
+        if (parsed := _numbers(name, values, index, texts, reader)) is not None:
+            return parsed
     labels = [None if text in MISSING and text not in (order or ()) else unguard(text) for text in texts]
     if order is None:
         labels = _check_case(name, index, labels, origin)
@@ -114,11 +113,13 @@ def _is_identifier(name: str) -> bool:
 
 def _numbers(name: str, values: Any, index: np.ndarray, texts: list[str], reader: NumberReader) -> np.ndarray | None:
     """The column as numbers, or None when it is text."""
-    if _is_identifier(name) and not all(re.fullmatch(r"0|[1-9]\d{0,14}|", text) for text in texts):
+    if _is_identifier(name) and any(
+        re.fullmatch(r"0\d+|\d{16,}|.*[^\W\deE].*|.*,.*", text) for text in texts if text not in MISSING
+    ):
         return None
     numbers, words = reader.parse(values, f"'{name}'")
-    if not words.any():
-        return numbers
+    if not words.any() or _is_identifier(name):
+        return None if words.any() else numbers
     numeric = np.isfinite(numbers)
     if numeric.sum() >= words.sum() or np.unique(index[numeric]).size >= np.unique(index[words]).size:
         remedy = (
@@ -204,7 +205,7 @@ def initial_ages(frame: pd.DataFrame, given: Any, origin: Origin) -> tuple[np.nd
             ages = np.broadcast_to(np.asarray(given, dtype=float), len(frame)).copy()
         except (TypeError, ValueError):
             raise origin.error(
-                "initial_age must be a number, one number for each row, a column's name, or a mapping from levels to ages."
+                "initial_age must be a number, one for each row, a column's name, or a mapping from levels to ages."
             ) from None
     wrong = ~(np.isfinite(ages) & (ages >= 0))
     remedy = "Give every animal an age of 0 or more at its first release."

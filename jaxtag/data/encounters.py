@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxtag.data.coding import is_encounter
+from jaxtag.data.coding import is_encounter, used_codes
 from jaxtag.data.origin import Problem
 
 if TYPE_CHECKING:
@@ -134,10 +134,7 @@ def evidence_of_pairs(codes: np.ndarray, symbols: Sequence[str], freq: np.ndarra
     if columns % 2:
         return "none"
     encounter = is_encounter(symbols)
-    live, reports = (
-        {symbols[code] for code in np.flatnonzero(np.bincount(codes[:, side::2].ravel())) if encounter[code]}
-        for side in (0, 1)
-    )
+    live, reports = ({symbols[code] for code in used_codes(codes[:, side::2]) if encounter[code]} for side in (0, 1))
     if not reports or not reports <= {"1", "2"}:
         return "none"
     if live and all(symbol.isalpha() for symbol in live):
@@ -160,6 +157,6 @@ def evidence_of_pairs(codes: np.ndarray, symbols: Sequence[str], freq: np.ndarra
         observed += died[later].sum()
     if expected > 20 and observed <= 0.02 * expected:
         return "sure"
-    if observed or misplaced:
+    if observed or misplaced or ((freq < 0) & (last % 2 == 1)).any():
         return "none"
     return "likely" if expected > 3 or np.unique(first).size > 2 or ("2" in reports and live == {"1"}) else "none"

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxtag.data import headers
-from jaxtag.data.cells import NumberReader, distinct, flags, key, label
+from jaxtag.data.cells import distinct, flags, key, label
 from jaxtag.data.coding import Coded, cell_symbol, encode_columns, encode_strings
 from jaxtag.data.covariates import convert, group_table, is_initial_age
 from jaxtag.data.histories import Histories
@@ -17,6 +18,7 @@ from jaxtag.data.recoveries import Cohorts, Recoveries
 from jaxtag.data.tables import ROW_NAMES, Table
 
 _COUNT_NAMES = ("n", "count", "counts", "number", "animals", "nanimals")
+_PAIRS = ("00", "01", "10", "11")  # some write the states of two marks so
 _CODE = re.compile(r"|\.|\d|[A-Za-z]|[+-]{1,2}|#.*")
 
 
@@ -130,7 +132,7 @@ def _occasion_columns(table: Table) -> tuple[list[str], dict[str, Any]]:
         )
     names = sorted(runs[0], key=runs[0].__getitem__)
     symbols = {cell_symbol(each) for name in names for each in distinct(table.columns[name][:1000])[1]}
-    if not symbols & {"0", "", "1"} and not all(map(_CODE.fullmatch, symbols)):
+    if any(re.fullmatch(r"-?[\d.,]{2,}", each) and each not in _PAIRS for each in symbols):
         raise table.origin.error(
             f"there is no column 'ch', and the columns from '{names[0]}' on do not hold encounters such as 0 and 1. "
             'Name the histories with columns={"ch": "MyHistory"}, or a recovery matrix with a column \'released\'.'
@@ -186,7 +188,7 @@ def read_matrix(table: Table) -> Recoveries:
     times, labels = _times(table, run), np.array([run[name] for name in names])
     if release_years is None:
         named = [name for name in table.columns if key(name) in ("cohort", "release", "season")]
-        if not named and ROW_NAMES in table.columns and np.isin(_years(table.columns[ROW_NAMES]), labels).all():
+        if not named and ROW_NAMES in table.columns and np.isin(headers.years(table.columns[ROW_NAMES]), labels).all():
             named = [ROW_NAMES] if labels[0] >= 1000 else []
         release_years = table.columns.pop(named[0]) if named else None
     table.columns.pop(ROW_NAMES, None)
@@ -205,7 +207,7 @@ def read_matrix(table: Table) -> Recoveries:
             [(year >= len(names), "there are more releases than years", remedy)], lambda row: label(totals[row])
         )
     else:
-        given = _years(release_years)
+        given = headers.years(release_years)
         if labels[0] == 1 and np.nanmin(given, initial=np.inf) >= 1000 and np.isfinite(given).any():
             times["begin_time"] = np.nanmin(given)  # the headers only count the years
             labels = labels - 1 + times["begin_time"]
@@ -230,15 +232,6 @@ def read_matrix(table: Table) -> Recoveries:
     return Recoveries._from_cohorts(cohorts, **options.for_histories(**times))
 
 
-def _years(column: Any) -> np.ndarray:
-    """Years written as headers are: 1960, 1960-61, X1960."""
-    index, labels = distinct(column)
-    runs = [list(headers.series([each]).items()) for each in labels]
-    return np.array(
-        [run[0][1][each] if run and run[0][0] != "(dates)" else np.nan for run, each in zip(runs, labels, strict=True)]
-    )[index]
-
-
 def _counts(table: Table, name: str) -> np.ndarray:
     column = table.columns.pop(name)
     numbers, words = table.numbers.parse(column, f"the column {name}", whole=True)
@@ -251,7 +244,7 @@ def _counts(table: Table, name: str) -> np.ndarray:
 
 def _drop_totals(table: Table) -> None:
     """Published matrices often carry their sums in the margins."""
-    for name in [name for name in table.columns if re.fullmatch(r"(?:totals?|sum)(?:recover\w+)?", key(name))]:
+    for name in [name for name in table.columns if headers.TOTAL.fullmatch(key(name))]:
         del table.columns[name]
         table.options.notes.append(f"Skipped the column of totals, '{name}'.")
     index, labels = distinct(next(iter(table.columns.values())))
@@ -259,5 +252,5 @@ def _drop_totals(table: Table) -> None:
         table.rows -= 1
         table.columns = {name: column[:-1] for name, column in table.columns.items()}
         table.origin = table.origin.take(np.arange(table.rows))
-        table.numbers = NumberReader(table.origin, table.numbers.decimal, table.numbers.semicolons)
+        table.numbers = replace(table.numbers, origin=table.origin)
         table.options.notes.append("Skipped the row of totals.")

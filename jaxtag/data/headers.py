@@ -5,7 +5,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxtag.data.cells import key, label
+import numpy as np
+
+from jaxtag.data.cells import distinct, key, label
 from jaxtag.data.covariates import ANIMAL_NAMES
 
 # For each role, the headers that have it: the likelier spellings first.
@@ -25,7 +27,9 @@ _ROLES = {
     "state": ["marks?|markstates?|tagstates?|markstatus|tagstatus|tags", "stratum"],
 }
 ROLES = (*_ROLES, "occasions")
-_NUMBERED = re.compile(r"(\D{0,30}?)[ ._-]?(\d{1,4})(?:\.0+|[-–/._](?:\d\d|\d{4}))?")
+TOTAL = re.compile(r"(?:totals?|sum)(?:recover\w+)?")
+_NUMBERED = re.compile(r"(\D{0,30}?)[ ._-]?(\d{1,4})(?:[.,]0+|(?<=\d{4})[-–/._](?:\d\d|\d{4}))?")
+_YEAR_WORD = "|[xyt]|yr|year|occ|occasion"
 _DATE = re.compile(r"X?\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?:[ T]00:00:00)?")
 
 
@@ -53,6 +57,20 @@ def series(names: Sequence[str]) -> dict[str, dict[str, int]]:
         elif match := _NUMBERED.fullmatch(name):
             found[key(match[1])][name] = int(match[2])
     return dict(found)
+
+
+def years(column: Any) -> np.ndarray:
+    """Cells such as 1960, 1960-61 or X1960 as numbers, with NaN for any other."""
+    index, labels = distinct(column)
+    matches = map(_NUMBERED.fullmatch, labels)
+    numbers = [float(each[2]) if each and re.fullmatch(_YEAR_WORD, key(each[1])) else np.nan for each in matches]
+    return np.array(numbers)[index]
+
+
+def is_reserved(name: str) -> bool:
+    """Whether a covariate of this name would be taken for part of a recovery matrix."""
+    has_role = any(candidates([name], role, {}) for role in ("ch", "released", "year"))
+    return has_role or bool(series([name]) or TOTAL.fullmatch(key(name)))
 
 
 def form_of(cells: Sequence[Any], chosen: Mapping[str, Any]) -> str | None:

@@ -1,15 +1,14 @@
 """Encounter histories: the one type of data that every model takes."""
 
-import hashlib
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from jaxtag.data import coding
+from jaxtag.data import coding, contents
 from jaxtag.data.cells import NumberReader, label
 from jaxtag.data.covariates import check_names, convert, initial_ages, is_initial_age
 from jaxtag.data.encounters import LAYOUTS, Encounters, evidence_of_pairs, faults_in_any_layout, split
@@ -116,9 +115,7 @@ class Histories:
                 initial_age = np.asarray(initial_age)[rows]
             codes, freq, origin = codes[rows], freq[rows], origin.take(rows)
             covariates = covariates.iloc[rows].reset_index(drop=True)
-            used = np.union1d(np.flatnonzero(np.bincount(codes.ravel())), [0])
-            renumber = np.searchsorted(used, np.arange(len(symbols))).astype(np.uint8)
-            codes, symbols = renumber[codes], tuple(symbols[code] for code in used)
+            codes, symbols = coding.without_unused(codes, symbols)
         self.codes, self.symbols, self.freq = codes, symbols, freq
         self._origin, self._readings = origin, {}
         self.begin_time, self.intervals = _begin_time(begin_time, origin), _intervals(intervals, origin)
@@ -157,6 +154,9 @@ class Histories:
 
     def guess_layout(self) -> str:
         """The layout if it is known, or else the reading that suits the histories best."""
+        columns = self.codes.shape[1]
+        if self.layout is None and self.intervals is not None and columns > 2 and 2 * len(self.intervals) == columns:
+            return "LDLD"
         return self.layout or ("LLLL" if self._evidence_of_pairs == "none" else "LDLD")
 
     @cached_property
@@ -165,10 +165,13 @@ class Histories:
 
     def to_frame(self) -> pd.DataFrame:
         """A table with `ch`, `freq`, the covariates, and `initial_age` unless that is 0 throughout."""
-        frame = pd.concat([pd.DataFrame({"ch": self.ch, "freq": self.freq}), self.covariates], axis=1)
-        if self.initial_age.any() and not any(map(is_initial_age, frame.columns)):
-            frame["initial_age"] = self.initial_age
-        return frame
+        return pd.concat([pd.DataFrame({"ch": self.ch, "freq": self.freq}), self._described()], axis=1)
+
+    def _described(self) -> pd.DataFrame:
+        """The covariates, with the initial ages if those say anything more."""
+        if self.initial_age.any() and not any(map(is_initial_age, self.covariates.columns)):
+            return self.covariates.assign(initial_age=self.initial_age)
+        return self.covariates
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write a .inp, .csv, .tsv, .txt or .xlsx file that `read` turns into equal data."""
@@ -194,39 +197,22 @@ class Histories:
 
     @cached_property
     def _fingerprint(self) -> str:
-        rows = pd.DataFrame({"history": self._history_hashes(), "removed": self.freq < 0, "freq": self.freq})
-        totals = rows[self.freq != 0].groupby(["history", "removed"])["freq"].sum()
-        # Sums of fractions differ in their last bits with the order of the terms.
-        mantissa, exponent = np.frexp(totals.to_numpy())
-        rounded = np.ldexp(np.round(mantissa * 2.0**32), exponent - 32)
-        histories = totals.index.get_level_values("history").to_numpy()
-        return hashlib.sha256(histories.astype("<u8").tobytes() + rounded.astype("<f8").tobytes()).hexdigest()
-
-    def _history_hashes(self) -> np.ndarray:
-        """64 bits for each row, which depend on the symbols and not on how they are numbered."""
-        digests = b"".join(hashlib.sha256(symbol.encode()).digest()[:8] for symbol in self.symbols)
-        values = np.frombuffer(digests, dtype="<u8")
-        hashes = np.zeros(len(self), dtype=np.uint64)
-        for column in self.codes.T:
-            hashes = (hashes ^ values[column]) * np.uint64(0x9E3779B97F4A7C15)
-            hashes ^= hashes >> np.uint64(29)
-        return hashes
+        return contents.digest(contents.history_hashes(self.codes, self.symbols), self.freq)
 
     def _content(self) -> tuple[Any, ...]:
         frame = _without_unused_levels(self.covariates[self.freq != 0])
         names = sorted(name for name in frame.columns if not is_initial_age(name))
         factors = {name: list(frame[name].cat.categories) for name in names if frame[name].dtype == "category"}
-        columns = [values[self.freq != 0] for values in (self._history_hashes(), self.freq, self.initial_age + 0.0)]
-        for name in names:
-            # Adding 0 makes -0 and 0 alike, and infinity stands for every NaN.
-            values = frame[name].cat.codes if name in factors else frame[name].fillna(np.inf)
-            columns.append(values.to_numpy(dtype=float) + 0.0)
-        rows = np.sort(pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False).to_numpy())
+        hashes = contents.history_hashes(self.codes, self.symbols)[self.freq != 0]
+        columns = [frame[name].cat.codes if name in factors else frame[name] for name in names]
+        for column in [self.initial_age[self.freq != 0], *columns]:
+            hashes = contents.with_numbers(hashes, np.asarray(column, dtype=float))
         intervals = None if self.intervals is None or (self.intervals == 1).all() else self.intervals.tolist()
-        return names, factors, self.begin_time, intervals, self.guess_layout(), rows.tobytes()
+        animals = contents.digest(hashes, self.freq[self.freq != 0])
+        return names, factors, self.begin_time, intervals, self.guess_layout(), animals
 
     def __eq__(self, other: object) -> bool:
-        """Equal data have the same rows, in any order, and the same times, levels and layout."""
+        """Equal data have the same animals, in rows of any order or merging, and the same times, levels and layout."""
         return self._content() == other._content() if isinstance(other, Histories) else NotImplemented
 
     def __hash__(self) -> int:
@@ -256,7 +242,7 @@ def check_layout(layout: object, origin: Origin) -> str:
 def _encode(ch: Any, origin: Origin) -> coding.Coded:
     if isinstance(ch, str | bytes | Mapping) or not np.iterable(ch):
         raise origin.error("ch must be a list of histories or a 2-D array. To read a file, use read().")
-    if hasattr(ch, "__len__"):
+    if isinstance(ch, Sized):
         origin.check_size(len(ch))
     array = np.asarray(ch) if hasattr(ch, "__array__") else np.array(list(ch), dtype=object)
     if not array.size:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.data.cells import DASHES, NumberReader, label
-from jaxtag.data.coding import encode_strings
+from jaxtag.data.coding import encode_strings, without_unused
 from jaxtag.data.covariates import factor, group_table
 from jaxtag.data.histories import Histories
 from jaxtag.data.options import STAMP, Options
@@ -78,6 +78,7 @@ def _without_comments(text: str, origin: Origin, options: Options) -> str:
         if comment.startswith(STAMP, 3):
             stored = options.adopt(comment[3:-2], origin)
             options.groups = stored.get("groups") if options.groups is None else options.groups
+            options.initial_age = stored.get("initial_age") if options.initial_age is None else options.initial_age
             options.covariates = stored.get("covariates") if options.covariates is None else options.covariates
         elif "/*" in comment[2:] and re.search(r"\d\s*+;", comment[: comment.rindex("/*")]):
             swallowed.append(match.start())
@@ -170,7 +171,11 @@ class _Records:
 
 def _histories(records: _Records, groups: Any, names: list[str] | None, options: Options) -> Histories:
     origin, names = records.origin, names or []
-    table = pd.DataFrame(index=pd.RangeIndex(1)) if groups is None else group_table(groups, origin)
+    table = (
+        pd.DataFrame(index=pd.RangeIndex(1))
+        if groups is None
+        else _in_stored_order(group_table(groups, origin), options)
+    )
     wanted = 1 + len(table) + len(names)
     usual = wanted if (records.widths == wanted).any() and wanted > 2 else int(np.bincount(records.widths).argmax())
     if wanted == 2 and (records.widths == 2).sum() == (records.widths == usual).sum():
@@ -192,13 +197,11 @@ def _histories(records: _Records, groups: Any, names: list[str] | None, options:
         records.text,
     )
     if usual != wanted:
-        found = (
-            f"each history is followed by {usual - 1} numbers (line {origin.place(0)[5:]}: {shorten(records.text(0))})"
-        )
+        found = f"each history is followed by {usual - 1} numbers ({origin.place(0)}: {shorten(records.text(0))})"
         said = (
             "and it is ambiguous which are the frequencies of groups and which are covariates"
             if groups is None and not names
-            else f"but the options account for {wanted - 1}: {len(table)} for frequencies and {len(names)} for covariates"
+            else f"but the options account for {wanted - 1} ({len(table)} as frequencies, {len(names)} as covariates)"
         )
         raise origin.error(
             f'{found}, {said}. Name the frequency columns with groups={{"sex": ["Male", "Female"]}} '
@@ -220,18 +223,21 @@ def _histories(records: _Records, groups: Any, names: list[str] | None, options:
     frame = {name: column.array[group] for name, column in table.items()}
     for name, values in zip(names, numbers[len(table) :], strict=True):
         frame[name] = _numbered_levels(values, name, options, origin)[record]
-    # A record whose frequencies are all 0 is passed on too, so that its symbols are dropped with it.
-    codes, symbols = coded
-    used = (
-        np.union1d(np.flatnonzero(np.bincount(codes[record].ravel())), [0]) if len(set(record)) < len(codes) else None
-    )
-    if used is not None:
-        codes = np.searchsorted(used, np.arange(len(symbols))).astype(np.uint8)[codes]
-        symbols = tuple(symbols[code] for code in used)
+    codes, symbols = without_unused(coded[0][record], coded[1])
     covariates = pd.DataFrame(frame, index=pd.RangeIndex(record.size))
     return Histories._checked(
-        codes[record], symbols, frequencies[record, group], covariates, origin.take(record), **options.for_histories()
+        codes, symbols, frequencies[record, group], covariates, origin.take(record), **options.for_histories()
     )
+
+
+def _in_stored_order(groups: pd.DataFrame, options: Options) -> pd.DataFrame:
+    """The order of a factor's levels, where the order of the groups does not show it."""
+    for name, column in groups.items():
+        present = set(column.cat.categories)
+        order = [level for level in dict.fromkeys(options.levels.get(name) or ()) if level in present]
+        if len(order) == len(present):
+            groups[name] = column.cat.reorder_categories(order)
+    return groups
 
 
 def _numbered_levels(values: np.ndarray, name: str, options: Options, origin: Origin) -> Any:
@@ -297,7 +303,7 @@ def _matrices(records: _Records, groups: Any, options: Options) -> Recoveries:
         ],
         texts.__getitem__,
     )
-    covariates = name_groups(groups, len(spans), origin).iloc[group].reset_index(drop=True)
+    covariates = _in_stored_order(name_groups(groups, len(spans), origin), options).iloc[group].reset_index(drop=True)
     cohorts = Cohorts(
         np.array(rows), np.concatenate(released), np.array(year), covariates, origin.take(np.array(lines))
     )

@@ -14,6 +14,7 @@ from jaxtag.data.histories import Histories
 from jaxtag.data.inp import looks_like_inp, read_inp
 from jaxtag.data.options import Options
 from jaxtag.data.origin import Origin
+from jaxtag.data.records import read_records
 from jaxtag.data.text import decode, read_bytes
 from jaxtag.errors import JaxtagError, suggest
 
@@ -101,8 +102,6 @@ def _from_file(path: Path, origin: Origin, options: Options) -> Histories:
 
 def _from_table(table: tables.Table) -> Histories:
     if table.form == "records":
-        from jaxtag.data.records import read_records
-
         return read_records(table)
     table.options.forbid(table.origin, "data other than field records", "season", "periods", "day_first", "events")
     readers = {"histories": forms.read_histories, "occasions": forms.read_occasions, "matrix": forms.read_matrix}

@@ -31,6 +31,8 @@ class Recoveries(Histories):
     of release are 0, -1 or NaN, or are left out of the row. `groups` names the matrices, as in `read`.
     """
 
+    _releases = 0  # the rows that were given, of which the last may be empty
+
     def __init__(
         self,
         recovered: Any,
@@ -66,7 +68,7 @@ class Recoveries(Histories):
         origin.check_size(occasions=years)
         if str(layout or "LDLD").upper() != "LDLD":
             raise origin.error("a recovery matrix holds dead recoveries, so its layout is LDLD. Leave layout out.")
-        cells = _checked_cells(cohorts)
+        cells, self._releases = _checked_cells(cohorts), int(cohorts.year.max()) + 1
         cohort, column = np.nonzero(cells)
         if not cohort.size:
             raise origin.error("no animal was released.")
@@ -76,8 +78,8 @@ class Recoveries(Histories):
         rows = np.arange(cohort.size)
         codes[rows, 2 * cohorts.year[cohort]] = 1
         codes[rows, 2 * column + 1] = 1
-        if np.ndim(initial_age) == 1 and len(initial_age) * (cohorts.year.max() + 1) == len(cells):
-            initial_age = np.repeat(initial_age, cohorts.year.max() + 1)[cohort]
+        if np.ndim(initial_age) == 1 and len(initial_age) * self._releases == len(cells):
+            initial_age = np.repeat(initial_age, self._releases)[cohort]
         covariates = cohorts.covariates.iloc[cohort].reset_index(drop=True)
         codes, freq = np.ascontiguousarray(codes[:, :-2]), cells[cohort, column]
         self._check_and_set(
@@ -105,19 +107,12 @@ class Recoveries(Histories):
     def _matrices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Recovered [groups, releases, years], released [groups, releases], and a row that belongs to each group."""
         keys = [self.covariates[name] for name in self.covariates.columns] + [pd.Series(self.initial_age)]
-        group = pd.Series(self.freq).groupby(keys, observed=True, dropna=False).ngroup().to_numpy()
+        group = pd.Series(self.freq).groupby(keys, observed=True, dropna=False, sort=False).ngroup().to_numpy()
         _, examples, group = np.unique(group, return_index=True, return_inverse=True)
         year, report = first_true(self.codes[:, 0::2] > 0), first_true(self.codes[:, 1::2] > 0)
-        cells = np.zeros((len(examples), year.max() + 1, self.codes.shape[1] // 2 + 1))
+        cells = np.zeros((len(examples), max(year.max() + 1, self._releases), self.codes.shape[1] // 2 + 1))
         np.add.at(cells, (group, year, report), self.freq)
         return cells[..., :-1], cells.sum(axis=-1), examples
-
-    def _content(self) -> tuple[Any, ...]:
-        # The never-seen count is a difference, whose last bits change when fractional counts are summed again.
-        mantissa, exponent = np.frexp(self.freq)
-        freq = np.where(self.freq % 1 == 0, self.freq, np.ldexp(np.round(mantissa * 2.0**26), exponent - 26))
-        options = {name: getattr(self, name) for name in ("begin_time", "intervals", "initial_age", "layout")}
-        return Histories.from_codes(self.codes, self.symbols, freq, self.covariates, **options)._content()
 
 
 def name_groups(groups: Any, count: int, origin: Origin) -> pd.DataFrame:

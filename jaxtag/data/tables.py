@@ -97,10 +97,10 @@ def from_text(text: str, source: str, options: Options) -> Table:
     head = text[:1_000_000].split("\n")[: 5 * _TITLE_ROWS]
     best: tuple[tuple[Any, ...], str, int, str] | None = None
     for delimiter in "\t,;| ":
-        rows = []
-        for number, line in enumerate(head, 1):
+        rows: list[Row] = []
+        for number, each in enumerate(head, 1):
             try:
-                rows.append((number, next(_reader([line], delimiter), [])))
+                rows.append((number, next(_reader([each], delimiter), [])))
             except csv.Error:
                 continue
         found = _find_header(rows, options)
@@ -210,9 +210,6 @@ def _cell_text(cell: Any) -> str:
             return np.format_float_scientific(float(value), trim="-")
         if value == int(value) and value >= 0 and re.fullmatch("00+", cell.number_format or ""):
             return str(int(value)).zfill(len(cell.number_format))
-        text = label(value)
-        # A fourth decimal says that 1.048 is no thousand, whatever the text cells around it use.
-        return text + "0" if text[-4:-3] == "." and "e" not in text else text
     return label(value)
 
 
@@ -293,11 +290,12 @@ def _table(form: str, names: list[str], cells: list[Any], origin: Origin, option
     if not len(cells[0]):
         raise origin.error("there are no rows under the headers.")
     columns: dict[str, Any] = {}
+    stamped = False
     for position, (name, column) in enumerate(zip(names, cells, strict=True)):
         name = unguard(name)
         if name.startswith(STAMP):
             options.adopt(name, origin)
-            options.decimal = options.decimal or (None if semicolons else ".")
+            stamped = True
             continue
         if re.fullmatch(r"|Unnamed: \d+|\.\.\.\d+", name):
             if not any(map(label, column)):
@@ -312,9 +310,9 @@ def _table(form: str, names: list[str], cells: list[Any], origin: Origin, option
     sample = [
         each.strip()
         for name, column in columns.items()
-        if name not in histories
+        if name not in histories and not (stamped and name in options.levels)
         for each in column[:200]
         if isinstance(each, str) and each.count(".") + each.count(",") == 1
     ]
-    reader = NumberReader(origin, options.decimal or decimal_shown(sample), semicolons)
+    reader = NumberReader(origin, options.decimal, decimal_shown(sample), semicolons)
     return Table(form, columns, len(cells[0]), origin, reader, options)

@@ -1,0 +1,280 @@
+"""Field records, one row for each encounter, turned into histories."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxtag import limits
+from jaxtag.data.cells import MISSING, distinct, flags, key, unguard
+from jaxtag.data.coding import SYMBOL, cell_symbol
+from jaxtag.data.covariates import factor
+from jaxtag.data.forms import remaining_covariates
+from jaxtag.data.histories import Histories, check_layout
+from jaxtag.data.occasions import Placed, place
+from jaxtag.data.origin import Problem, Refusals
+from jaxtag.data.tables import ROW_NAMES, Table
+
+# In the order in which they can happen on one day.
+CAPTURED, RESIGHTED, REMOVED, DEAD = range(4)
+_KINDS = {"captured": CAPTURED, "resighted": RESIGHTED, "removed": REMOVED, "dead": DEAD}
+_WORDS = {
+    CAPTURED: "capture captured caught trapped recapture recaptured recaught retrap retrapped release released "
+    "mark marked marking banded banding ringed ringing tagged tagging new live alive livecapture liverecapture",
+    RESIGHTED: "resight resighted resighting sighted sighting seen observed liveresighting",
+    REMOVED: "removed removal lostoncapture lossoncapture notreleased",
+    DEAD: "dead death died founddead recovered recovery recovereddead deadrecovery shot harvest harvested killed "
+    "mortality",
+}
+
+
+def read_records(table: Table) -> Histories:
+    """One history for each animal, in the order in which the animals first appear."""
+    origin, options = table.origin, table.options
+    table.columns.pop(ROW_NAMES, None)
+    if table.find("freq") is not None:
+        raise origin.error(
+            f"field records have a row for each encounter of one animal, so '{table.find('freq')}' cannot count "
+            'animals. If it is something else, such as a radio frequency, pass columns={"freq": None}.'
+        )
+    name, refusals = table.find("animal"), Refusals()
+    animals = refusals.attempt(_animals, table)
+    kind = refusals.attempt(_kinds, table)
+    placed = refusals.attempt(place, table)
+    states = _state_column(table)
+    refusals.finish()
+    animal, names = animals
+    for clock in [each for each in table.columns if key(each) == "time"]:
+        del table.columns[clock]
+        options.notes.append(f"Skipped the time of day, '{clock}'.")
+
+    def show(row: int) -> str:
+        return f"{names[animal[row]]}, {list(_KINDS)[kind[row]]} {placed.texts[row]}"
+
+    reports = np.isin(kind, (RESIGHTED, DEAD) if states is None else DEAD)
+    layout = check_layout(options.layout or ("LDLD" if reports.any() else "LLLL"), origin)
+    live = np.isin(kind, (CAPTURED, REMOVED)) | ((kind == RESIGHTED) & (layout == "LLLL"))
+    state, symbols = _states(states, live, table)
+    order = np.lexsort((np.array([each.count("-") for each in symbols])[state], kind, placed.order, animal))
+    problems = _faults(animal, kind, live, placed, order) + _faults_of_states(
+        animal, live, state, symbols, placed, order
+    )
+    if layout == "LLLL":
+        remedy = 'Leave out layout="LLLL", or delete the records of deaths.'
+        problems.append((kind == DEAD, "live-only histories cannot hold a death", remedy))
+    refusals.attempt(origin.refuse, problems, show)
+    frame = refusals.attempt(remaining_covariates, table)
+    refusals.finish()
+
+    if placed.calendar_day is not None and not live.all():
+        opening = placed.calendar_day[live].min()
+        early = np.flatnonzero(~live & (placed.calendar_day < opening))
+        if early.size:
+            options.warn(
+                origin,
+                f"{early.size} report(s) come earlier in the year than any capture ({origin.place(early[0])}: "
+                f"{show(early[0])}), but count as after that year's captures. To count them in the interval before, "
+                f'start the year at the captures: season="{opening // 100:02}-{opening % 100:02}".',
+            )
+
+    step = 1 if layout == "LLLL" else 2
+    if len(names) * placed.occasions * step > limits.MAX_ROWS * 200:
+        raise origin.error(f"{len(names):,} animals by {placed.occasions} occasions are too many. Pool the occasions.")
+    codes = np.zeros((len(names), placed.occasions * step), dtype=np.uint8)
+    symbols = [*symbols, "1", "2"]
+    code = np.where(live, state, np.where(kind == DEAD, len(symbols) - 2, len(symbols) - 1))
+    # A cell takes its latest record: the marks with which the animal left, and a death after a resighting.
+    cell = (animal * codes.shape[1] + placed.occasion * step + ~live)[order]
+    latest = ~pd.Series(cell).duplicated(keep="last").to_numpy()
+    used = ("0", *sorted({symbols[each] for each in np.unique(code[order[latest]])}))
+    codes.ravel()[cell[latest]] = np.array([used.index(each) if each in used else 0 for each in symbols])[
+        code[order[latest]]
+    ]
+
+    freq = np.ones(len(names))
+    freq[animal[kind == REMOVED]] = -1
+    if layout == "LDLD":
+        _forget_resightings_before_removal(codes, animal[kind == REMOVED], placed.occasion[kind == REMOVED])
+    first = order[np.append(True, np.diff(animal[order]) > 0)]
+    frame = _at_first_capture(frame, animal, first, table, show)
+    frame.insert(0, "animal" if key(name) in ("tag1", "tag2") else str(name), factor(np.arange(len(names)), names))
+    settings = options.for_histories(begin_time=placed.begin_time, layout=layout)
+    return Histories._checked(codes, used, freq, frame, origin.take(first), **settings)
+
+
+def _animals(table: Table) -> tuple[np.ndarray, list[str]]:
+    index, labels = distinct(table.take("animal"))
+    merged, names = distinct([unguard(each) for each in labels])
+    animal = merged[index]
+    spelling = pd.Series([each.casefold().replace(" ", "").lstrip("0") for each in names])
+    table.origin.refuse(
+        [
+            (flags(labels, MISSING.__contains__)[index], "the animal is not named", "Fill it in, or delete the row."),
+            (
+                flags(names, lambda each: "E+" in each and each[0].isdigit())[animal],
+                "a spreadsheet has rounded the animal's number to scientific notation, so animals would be confused",
+                "Format the column as text, and enter the numbers again.",
+            ),
+            (
+                spelling.duplicated(keep=False).to_numpy()[animal],
+                "the names of two animals differ only in letter case, spaces or leading zeros",
+                "Spell them alike if they are one animal, and give them different names if they are not.",
+            ),
+        ],
+        lambda row: labels[index[row]],
+    )
+    return animal, names
+
+
+def _kinds(table: Table) -> np.ndarray:
+    column, own = table.take("event"), table.options.events
+    if own is not None and not (isinstance(own, Mapping) and all(key(each) in _KINDS for each in own.values())):
+        raise table.origin.error(f'events maps the file\'s words to {", ".join(_KINDS)}, as in {{"X": "dead"}}.')
+    meanings = {word: kind for kind, words in _WORDS.items() for word in words.split()}
+    meanings |= {key(word) or str(word): _KINDS[key(meaning)] for word, meaning in (own or {}).items()}
+    if column is None:
+        _refuse_unnamed_events(table, meanings)
+        table.options.notes.append("No column says what happened, so every record is a capture.")
+        return np.full(table.rows, CAPTURED)
+    index, labels = distinct(column)
+    kinds = np.array([meanings.get(key(each) or each, -1) for each in labels])
+    example = {each: "captured" for each, kind in zip(labels[:50], kinds, strict=False) if kind < 0}
+    remedy = f"Write {', '.join(_KINDS)}, or say what each word means, as in events={dict(list(example.items())[:3])}."
+    table.origin.refuse([(kinds[index] < 0, "the event is missing or unknown", remedy)], lambda row: labels[index[row]])
+    return kinds[index]
+
+
+def _refuse_unnamed_events(table: Table, meanings: dict[str, int]) -> None:
+    """Deaths under a header that we do not know must not pass for captures."""
+    if "event" in table.options.columns:
+        return
+    for name, column in table.columns.items():
+        labels = distinct(column)[1]
+        kinds = {meanings.get(key(each)) for each in labels} if len(labels) < 100 else set()
+        if kinds & {RESIGHTED, REMOVED, DEAD} or meanings.get(key(name)) in (RESIGHTED, REMOVED, DEAD):
+            raise table.origin.error(
+                f"there is no column 'event', but '{name}' seems to say what happened. Use it with "
+                f'columns={{"event": "{name}"}}, or pass columns={{"event": None}} if every record is a capture.'
+            )
+
+
+def _state_column(table: Table) -> object:
+    """The column of mark states or strata, known by its header or else by what it holds."""
+    if "state" in table.options.columns or table.find("state") is not None:
+        return table.take("state")
+    for name, column in table.columns.items():
+        symbols = {cell_symbol(each) for each in distinct(column[:1000])[1]} - {""}
+        letters = key(name) == "state" and all(len(each) == 1 for each in symbols)
+        if symbols and (letters or symbols & {"++", "+-", "-+"}):
+            table.options.notes.append(f"The states are in the column '{name}'.")
+            return table.columns.pop(name)
+    return None
+
+
+def _states(column: object, live: np.ndarray, table: Table) -> tuple[np.ndarray, list[str]]:
+    """The state of the marks, or the stratum, as an index into symbols. It is "" where none is given."""
+    if column is None:
+        return np.zeros(table.rows, dtype=int), ["1"]
+    index, labels = distinct(column)
+    merged, symbols = distinct([cell_symbol(each) for each in labels])
+    state = merged[index]
+    broken = flags(symbols, lambda each: each.startswith(("#", "=")))[state]
+    unusable = flags(symbols, lambda each: each in ("0", ".") or not SYMBOL.fullmatch(each))[state]
+    folded = pd.Series([each.casefold() for each in symbols]).duplicated(keep=False).to_numpy()[state]
+    table.origin.refuse(
+        [
+            (
+                live & broken,
+                "a spreadsheet took a mark state such as ++ for a formula, and left this in its place",
+                "Format the column as text, and enter the states again.",
+            ),
+            (
+                live & unusable & ~broken,
+                "a live encounter has no usable state",
+                "Write the marks as ++, +-, -+ or --, or the stratum as a letter. "
+                'If the column is something else, pass columns={"state": None}.',
+            ),
+            (live & folded, "two states differ only in letter case", "Spell them alike."),
+        ],
+        lambda row: labels[index[row]],
+    )
+    if len(symbols) > 250:
+        raise table.origin.error(
+            'there are more than 250 states. If they are something else, pass columns={"state": None}.'
+        )
+    return state, symbols
+
+
+def _earlier(flag: np.ndarray, animal: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """For each record, whether an earlier one of the same animal has the flag."""
+    seen = pd.Series(flag[order].astype(np.int64)).groupby(animal[order]).cumsum().to_numpy() - flag[order]
+    result = np.empty(len(order), dtype=bool)
+    result[order] = seen > 0
+    return result
+
+
+def _faults(animal: np.ndarray, kind: np.ndarray, live: np.ndarray, placed: Placed, order: np.ndarray) -> list[Problem]:
+    dead, removed = _earlier(kind == DEAD, animal, order), _earlier(kind == REMOVED, animal, order)
+    ever_released = np.bincount(animal, live) > 0
+    check = "Check the animal's identity and the dates."
+    return [
+        (~ever_released[animal], "an animal has no release", f"Add the record of its marking. {check}"),
+        (
+            ever_released[animal] & ~live & ~_earlier(live, animal, order),
+            "an animal is reported before its first release",
+            check,
+        ),
+        (dead & (kind == DEAD), "an animal has two deaths", f"Keep the true one. {check}"),
+        (dead & (kind != DEAD), "an animal is encountered after its death", check),
+        (removed & ~dead, "an animal is encountered after its removal", check),
+        (
+            live & ~placed.within,
+            "a live encounter falls between the occasions",
+            'Widen the season or the period. Between occasions an animal can only be "resighted" or "dead" (LDLD).',
+        ),
+    ]
+
+
+def _faults_of_states(
+    animal: np.ndarray, live: np.ndarray, state: np.ndarray, symbols: list[str], placed: Placed, order: np.ndarray
+) -> list[Problem]:
+    marks = [each if set(each) <= {"+", "-"} else "" for each in symbols]
+    returns = np.zeros(len(animal), dtype=bool)
+    for position in range(max(map(len, marks))):
+        lost, worn = (
+            live & np.array([each[position : position + 1] == sign for each in marks])[state] for sign in "-+"
+        )
+        returns |= worn & _earlier(lost, animal, order)
+    rows = order[(live & ~flags(marks, bool)[state])[order]]
+    moved = (np.diff(animal[rows]) == 0) & (np.diff(placed.occasion[rows]) == 0) & (np.diff(state[rows]) != 0)
+    return [
+        (returns, "a lost mark returns", "Check whether the mark was missed or the two marks were swapped."),
+        (rows[1:][moved], "an animal is in two strata on one occasion", "Keep one record, or use shorter occasions."),
+    ]
+
+
+def _forget_resightings_before_removal(codes: np.ndarray, animal: np.ndarray, occasion: np.ndarray) -> None:
+    """The interval after a removal is not part of the history, so a sighting during that occasion says nothing."""
+    codes[animal, 2 * occasion + 1] = 0
+
+
+def _at_first_capture(
+    frame: pd.DataFrame, animal: np.ndarray, first: np.ndarray, table: Table, show: Callable[[int], str]
+) -> pd.DataFrame:
+    """Each animal's covariates: as at its first capture, with a gap filled where all its other records agree."""
+    columns, changing = {}, []
+    for name, column in frame.items():
+        by_animal = column.groupby(animal)
+        varies = by_animal.nunique().to_numpy() > 1
+        value = column.iloc[first].reset_index(drop=True)
+        # A measurement or an age from a later year says nothing of the first, but a label such as the sex does.
+        if column.dtype == "category" and "age" not in key(name):
+            value = value.where(value.notna() | varies, by_animal.first().reset_index(drop=True))
+        columns[name] = value
+        if varies.any() and key(name) not in ("note", "notes", "comment", "comments", "remarks"):
+            row = first[varies.argmax()]
+            changing.append(f"'{name}' ({table.origin.place(row)}: {show(row)})")
+    if changing:
+        message = f"an animal's records differ in {', '.join(changing)}. The value at first capture is used."
+        table.options.warn(table.origin, message)
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(first)))
