@@ -1,1 +1,52 @@
-"""Survival from marked animals."""
+"""Survival from marked animals: tag recoveries, live and dead encounters, and mark loss."""
+
+import os
+import sys
+from importlib import import_module
+from typing import Any
+
+from jaxtag.errors import JaxtagError, JaxtagWarning
+
+__version__ = "0.1.0"
+
+# Likelihoods need float64, and so do the arrays that a user makes before the first call.
+if "jax" in sys.modules:
+    sys.modules["jax"].config.update("jax_enable_x64", True)
+else:
+    os.environ["JAX_ENABLE_X64"] = "1"
+
+# Names load on first use, so that reading data or asking for --help does not wait for JAX.
+_HOMES = {
+    "read": "data",
+    "Histories": "data",
+    "Recoveries": "data",
+    "Brownie": "models.recoveries",
+    "Seber": "models.recoveries",
+    "InstantaneousRates": "models.recoveries",
+    "CJS": "models.cjs",
+    "Burnham": "models.joint",
+    "Barker": "models.joint",
+    "MarkLoss": "models.mark_loss",
+    "Multistate": "models.multistate",
+    "Model": "models.model",
+    "Parameter": "design.parameters",
+    "Process": "likelihoods.process",
+    "Fit": "models.fit",
+    "select": "models.selection",
+    "Selection": "models.selection",
+    "likelihood_ratio_test": "models.comparison",
+}
+__all__ = ["JaxtagError", "JaxtagWarning", "likelihoods", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "likelihoods":
+        return import_module("jaxtag.likelihoods")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxtag' has no attribute '{name}'")
+    globals()[name] = value = getattr(import_module(f"jaxtag.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""Variables, formulas and links: from data to design matrices."""

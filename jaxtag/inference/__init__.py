@@ -1,0 +1,1 @@
+"""The optimiser, standard errors, identifiability, batches and sampling. Nothing here knows a family by name."""

@@ -1,0 +1,30 @@
+"""The likelihoods as pure JAX functions: probabilities and data in, the log-likelihood out.
+
+Each works under `jax.jit`, `vmap`, `grad` and `hessian`. None has a multinomial coefficient, and each conditions on the
+first release. `histories` is an integer array [animals, columns], with -1 on an occasion when the animal could not be
+seen. `freq` [animals] is 1 by default, and negative for an animal removed at its last capture. A parameter is a number,
+a value for each time, or a value for each animal and time; it applies to the interval as it is, whatever its length.
+"""
+
+import jax
+
+from jaxtag.likelihoods.barker import barker
+from jaxtag.likelihoods.burnham import burnham
+from jaxtag.likelihoods.cjs import cjs
+from jaxtag.likelihoods.mark_loss import double_mark_loss, single_mark_loss
+from jaxtag.likelihoods.multistate import multistate
+from jaxtag.likelihoods.recovery import brownie, instantaneous_rates, seber
+
+jax.config.update("jax_enable_x64", True)
+
+__all__ = [
+    "barker",
+    "brownie",
+    "burnham",
+    "cjs",
+    "double_mark_loss",
+    "instantaneous_rates",
+    "multistate",
+    "seber",
+    "single_mark_loss",
+]

@@ -1,0 +1,127 @@
+"""The distinct situations in which a parameter acts, and which of them each animal meets at each step."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxtag.design.distinct import codes_of, distinct
+from jaxtag.design.parameters import Parameter
+from jaxtag.design.population import Population, time_label
+from jaxtag.errors import JaxtagError
+
+# A column that no formula can name: the length of the interval, where lengths are not all 1.
+LENGTH = "`length"
+_UNUSED, UNKNOWN = -1, -2
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup:
+    """From an animal, a step and whether it was just caught, to a situation."""
+
+    kind_of: np.ndarray  # [data rows] animals of one kind meet the same situations
+    table: np.ndarray  # [kinds, steps or 1, 2 or 1]; UNKNOWN where a covariate is missing
+
+    def __call__(self, animal: np.ndarray, step: np.ndarray | int, caught: np.ndarray) -> np.ndarray:
+        _, steps, captures = self.table.shape
+        return self.table[self.kind_of[animal], step if steps > 1 else 0, caught.astype(int) if captures > 1 else 0]
+
+    def renumbered(self, numbers: np.ndarray) -> "Lookup":
+        # Where the parameter cannot matter any situation serves, and the first lets most stretches merge.
+        table = np.append(numbers, [UNKNOWN, 0]).astype(np.int32)[self.table]
+        return replace(self, table=table)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Every situation that the releases make possible, whether or not an animal lived to meet it."""
+
+    frame: pd.DataFrame  # [situations, variables]
+    lookup: Lookup  # to rows of frame; negative where there is none
+    animal: np.ndarray  # [situations] a row of the data that can meet each
+
+
+def build_grid(population: Population, parameters: Sequence[Parameter], names: Sequence[str]) -> Grid:
+    """The situations of the first parameter, which the others share, as far as the named variables tell them apart."""
+    parameter, data, first = parameters[0], population.data, population.encounters.first
+    kinds = {population.resolve(name)[0] for name in names}
+    lengths = population.encounters.intervals
+    by_length = parameter.per_time and bool((lengths != 1).any())
+    by_step = by_length or bool(kinds & {"occasion", "age", "varying"})
+
+    static = [name for name in names if population.resolve(name)[0] == "covariate"]
+    missing = "Fill it in, or leave those animals out."
+    data.refuse(
+        (data.covariates[column].isna().to_numpy(), f"'{column}' is missing", missing)
+        for name in static
+        for column in population.columns(name)
+    )
+    keys = [codes_of(data.covariates[column]) for name in names for column in population.columns(name)]
+    if {"age", "Age"} & set(names):
+        keys.append(data.initial_age)
+    if by_cohort := bool(kinds & {"cohort", "age", "caught"}) or parameter.at == "release":
+        keys.append(first)
+    kind_of, example = distinct(keys, len(data))
+    earliest = np.full(len(example), population.steps + 1)
+    np.minimum.at(earliest, kind_of, first.astype(earliest.dtype))
+
+    # What is possible depends only on the earliest release of a kind: [cohorts, steps, not caught or caught].
+    possible = np.logical_or.reduce([_possible(population, each) for each in parameters])
+    if "caught" not in kinds:
+        possible = possible.any(axis=2, keepdims=True)
+    if not by_step:
+        possible = possible.any(axis=1, keepdims=True)
+    possible = possible[earliest]
+    kind, step, caught = np.nonzero(possible)
+
+    animal, occasion, origin = example[kind], step + (parameter.at == "occasion"), parameter.first_occasion
+    columns = {
+        name: caught.astype(float) if name == "caught" else population.values(name, animal, occasion, origin)
+        for name in names
+    }
+    if by_length:
+        columns[LENGTH] = lengths[step]
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(kind)))
+
+    table = np.full(possible.shape, _UNUSED, dtype=np.int32)
+    cells = np.flatnonzero(possible)
+    if "varying" in kinds:
+        # A value may be missing where the animal was already dead; whoever needs it later refuses it.
+        unknown = frame[[name for name in names if population.resolve(name)[0] == "varying"]].isna().any(axis=1)
+        known = ~unknown.to_numpy()
+        _check_columns_exist(population, names, occasion, known)
+        table.flat[cells[~known]] = UNKNOWN
+        frame, cells, animal = frame[known], cells[known], animal[known]
+    numbers, firsts = np.arange(len(frame)), np.arange(len(frame))
+    if by_step or by_cohort:
+        numbers, firsts = distinct((codes_of(frame[name]) for name in frame.columns), len(frame))
+        frame = frame.take(firsts)
+    table.flat[cells] = numbers
+    return Grid(frame.reset_index(drop=True), Lookup(kind_of, table), animal[firsts])
+
+
+def _possible(population: Population, parameter: Parameter) -> np.ndarray:
+    steps = np.arange(population.steps)
+    since = steps - np.arange(population.steps + 2)[:, None]
+    caught = (since >= 0) if population.recaptures and parameter.at != "release" else (since == 0)
+    possible = np.stack([(since > 0) & (parameter.at != "release"), caught & parameter.after_capture], axis=2)
+    if population.layout == "LDLD" and (parameter.at == "occasion" or not parameter.in_last_interval):
+        possible[:, -1] = False
+    return possible
+
+
+def _check_columns_exist(population: Population, names: Sequence[str], occasion: np.ndarray, known: np.ndarray) -> None:
+    """Refuse an occasion on which no animal has a time-varying covariate, which is nearly always a misnamed column."""
+    for index in np.setdiff1d(occasion, occasion[known]):
+        label = time_label(population.encounters.times[index])
+        for name in names:
+            kind, stem = population.resolve(name)
+            if kind == "varying" and not any(
+                column.removeprefix(stem).lstrip("._") == label for column in population.columns(name)
+            ):
+                raise JaxtagError(
+                    f"'{name}' varies in time, but {population.data.source} has no column '{stem}{label}'. Add it, or "
+                    "check begin_time: a capture probability takes the column of its own occasion, and any other "
+                    "parameter that of the occasion that opens the interval."
+                )

@@ -1,0 +1,138 @@
+"""Link functions. Each inverse serves NumPy (set-up and reporting) and JAX (the likelihood) alike."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtag.design.parameters import Parameter
+from jaxtag.errors import JaxtagError, suggest
+
+Array = Any  # a NumPy array or a JAX one, traced or not
+
+
+def namespace(*arrays: Array) -> Any:
+    """jax.numpy if any of the arrays is JAX's, and otherwise NumPy."""
+    for array in arrays:
+        if not isinstance(array, np.ndarray | np.generic | float | int):
+            return array.__array_namespace__()
+    return np
+
+
+def _logistic(eta: Array) -> Array:
+    if namespace(eta) is np:
+        return np.exp(-np.logaddexp(0, -eta))
+    from jax.nn import sigmoid
+
+    return sigmoid(eta)
+
+
+def _normal_cdf(eta: Array) -> Array:
+    if namespace(eta) is np:
+        from scipy.special import ndtr
+    else:
+        from jax.scipy.special import ndtr  # type: ignore[no-redef]
+    return ndtr(eta)
+
+
+def _normal_quantile(value: np.ndarray) -> np.ndarray:
+    from scipy.special import ndtri
+
+    return ndtri(value)
+
+
+def _exp(eta: Array) -> Array:
+    # Capped so that a far extrapolation gives a large number, and no inf * 0 in a derivative.
+    xp = namespace(eta)
+    return xp.exp(xp.minimum(eta, 300.0))
+
+
+class Link(NamedTuple):
+    """A link, its inverse, and the inverse's derivative."""
+
+    forward: Callable[[np.ndarray], np.ndarray]
+    inverse: Callable[[Array], Array]
+    slope: Callable[[np.ndarray], np.ndarray]
+
+
+_LOGIT = Link(lambda value: np.log(value) - np.log1p(-value), _logistic, lambda eta: _logistic(eta) * _logistic(-eta))
+LINKS = {
+    "logit": _LOGIT,
+    # One cell of a multinomial logit is reported on the logit scale, against all the other cells.
+    "mlogit": _LOGIT,
+    "log": Link(np.log, _exp, _exp),
+    "probit": Link(_normal_quantile, _normal_cdf, lambda eta: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)),
+    "cloglog": Link(
+        lambda value: np.log(-np.log1p(-value)),
+        lambda eta: -namespace(eta).expm1(-_exp(eta)),
+        lambda eta: np.exp(eta - _exp(eta)),
+    ),
+    "loglog": Link(
+        lambda value: -np.log(-np.log(value)),
+        lambda eta: namespace(eta).exp(-_exp(-eta)),
+        lambda eta: np.exp(-eta - _exp(-eta)),
+    ),
+    "identity": Link(lambda value: value, lambda eta: eta, np.ones_like),
+    "sin": Link(
+        lambda value: np.arcsin(2 * value - 1),
+        lambda eta: (namespace(eta).sin(eta) + 1) / 2,
+        lambda eta: np.cos(eta) / 2,
+    ),
+}
+
+
+def choose_link(parameter: Parameter, asked: str | None) -> str:
+    """The name of the parameter's link: the default, or the user's choice if it suits."""
+    if parameter.sums_over:
+        allowed = ["mlogit"]
+    elif parameter.kind == "rate":
+        allowed = ["log", "identity"]
+    else:
+        allowed = ["logit", "probit", "cloglog", "loglog", "identity", "sin", "log"]
+    name = allowed[0] if asked is None else str(asked).lower()
+    if name not in allowed:
+        raise JaxtagError(f"{parameter.name} cannot have the link '{asked}'. {suggest(name, allowed)}")
+    return name
+
+
+class Transform(NamedTuple):
+    """All that turns one parameter's linear predictor into values. Hashable, so a compiled program can depend on it."""
+
+    link: str
+    kind: str
+    group: int
+
+    @property
+    def can_leave_range(self) -> bool:
+        """Whether some coefficients give values that the parameter cannot have."""
+        return self.link == "identity" or (self.link == "log" and self.kind == "probability")
+
+    def values(self, eta: Array, fixed: Array) -> Array:
+        """Real values [..., cells] from the linear predictor [..., cells]; `fixed` [cells] is NaN for a free cell."""
+        xp = namespace(eta, fixed)
+        free = xp.isnan(fixed)
+        fixed = xp.where(free, 0.0, fixed)
+        if self.link != "mlogit":
+            return xp.where(free, LINKS[self.link].inverse(eta), fixed)
+        free, fixed = free.reshape(-1, self.group), fixed.reshape(-1, self.group)
+        grouped = xp.where(free, eta.reshape(*eta.shape[:-1], len(free), self.group), -1e30)
+        odds = xp.exp(grouped - _constant(grouped.max(axis=-1, keepdims=True)))
+        # The free cells share whatever the fixed ones leave.
+        share = odds / odds.sum(axis=-1, keepdims=True) * xp.maximum(1 - fixed.sum(axis=-1, keepdims=True), 0)
+        return xp.where(free, share, fixed).reshape(eta.shape)
+
+    def over_interval(self, values: Array, length: Array) -> Array:
+        """Values per unit of time, as values for intervals of the given lengths."""
+        if self.kind == "rate":
+            return values * length
+        xp = namespace(values, length)
+        # A power of exactly 0 has no finite derivative.
+        return xp.where(values > 0, xp.where(values > 0, values, 1.0) ** length, values)
+
+
+def _constant(array: Array) -> Array:
+    if namespace(array) is np:
+        return array
+    from jax.lax import stop_gradient
+
+    return stop_gradient(array)

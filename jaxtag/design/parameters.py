@@ -1,0 +1,85 @@
+"""How a family declares one of its parameters."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Literal
+
+from jaxtag.errors import JaxtagError
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter of a family, which users model with a formula.
+
+    `at` says when it acts: in the "interval" that an occasion opens, on the "occasion" that closes it (capture), or
+    once, at "release". `kind` is "probability" or "rate". A parameter that is `per_time` is stated per unit of time, and
+    is raised to (a rate: multiplied by) the length of each interval. `start` is a plausible value; `formula` is the
+    default formula, and `fixed` a value that holds unless the user gives a formula or another value.
+
+    `by` gives variables that the parameter has a value for each level of, such as {"stratum": ("A", "B")}; the family's
+    functions then receive a dict keyed by level (by tuple, with several variables). The values sum to 1 over the last
+    `sums_over` of those variables, with a multinomial logit link whose reference cells are those for which
+    `reference(*levels)` is true (by default, the first of each sum). With `log_linear`, the formula describes the
+    reference cell too and has no intercept.
+
+    `in_last_interval=False` marks a parameter that cannot show in an interval that no capture occasion follows, and
+    `after_capture=False` one that cannot act on an animal that has just been caught.
+    """
+
+    name: str
+    at: Literal["interval", "occasion", "release"] = "interval"
+    kind: Literal["probability", "rate"] = "probability"
+    per_time: bool = False
+    start: float = 0.5
+    formula: str = "1"
+    fixed: float | None = None
+    by: Mapping[str, Sequence[Hashable]] = field(default_factory=dict, hash=False)
+    sums_over: int = 0
+    reference: Callable[..., bool] | None = None
+    log_linear: bool = False
+    in_last_interval: bool = True
+    after_capture: bool = True
+
+    def __post_init__(self) -> None:
+        if self.at not in ("interval", "occasion", "release"):
+            raise JaxtagError(f'{self.name}: at must be "interval", "occasion" or "release", not {self.at!r}.')
+        if self.kind not in ("probability", "rate"):
+            raise JaxtagError(f'{self.name}: kind must be "probability" or "rate", not {self.kind!r}.')
+        if not 0 <= self.sums_over <= len(self.by):
+            raise JaxtagError(f"{self.name}: sums_over counts variables of by, which has {len(self.by)}.")
+        if not 0 < self.start < (1 if self.kind == "probability" else float("inf")):
+            raise JaxtagError(f"{self.name}: start must lie inside the range of a {self.kind}, not at {self.start}.")
+
+    @property
+    def first_occasion(self) -> int:
+        """The index of the first occasion that labels one of its values."""
+        return (self.at == "occasion") + (not self.after_capture)
+
+    @property
+    def components(self) -> list[tuple[Hashable, ...]]:
+        """Every combination of the levels in `by`, the last variable varying fastest."""
+        return list(product(*self.by.values()))
+
+    @property
+    def keys(self) -> tuple[Hashable, ...] | None:
+        """The keys of the dict that the family's functions receive, or None if they receive one array."""
+        return tuple(each[0] if len(each) == 1 else each for each in self.components) if self.by else None
+
+    @property
+    def summed(self) -> tuple[str, ...]:
+        """The variables over which the values sum to 1."""
+        return tuple(self.by)[len(self.by) - self.sums_over :]
+
+    @property
+    def group(self) -> int:
+        """How many consecutive components sum to 1; 1 if none do."""
+        return len(list(product(*(self.by[name] for name in self.summed))))
+
+    def is_reference(self, component: tuple[Hashable, ...]) -> bool:
+        """Whether this cell of a multinomial parameter is the one that the others are measured against."""
+        if not self.sums_over:
+            return False
+        if self.reference is not None:
+            return bool(self.reference(*component))
+        return component[-self.sums_over :] == tuple(self.by[name][0] for name in self.summed)

@@ -1,0 +1,175 @@
+"""The marked animals of a study as formulas see them: which variables exist, and their values."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxtag.data import Encounters, Histories
+from jaxtag.errors import JaxtagError, suggest
+
+Kind = Literal["occasion", "cohort", "age", "caught", "covariate", "varying"]
+_BUILT_IN: dict[str, Kind] = {
+    "time": "occasion",
+    "Time": "occasion",
+    "cohort": "cohort",
+    "Cohort": "cohort",
+    "age": "age",
+    "Age": "age",
+    "tagAge": "age",
+    "caught": "caught",
+}
+_VARYING = re.compile(r"(.*?[^\d.])(\d+(?:\.\d+)?)")
+
+
+def time_label(time: float) -> str:
+    """An occasion's label as users write it: 2003, or 2003.5."""
+    return f"{time:.9f}".rstrip("0").rstrip(".")
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """A data set with one reading of its histories.
+
+    Step t runs from occasion t through the interval that it opens to the capture on occasion t + 1, if there is one.
+    """
+
+    data: Histories
+    layout: str
+    occasions: pd.DataFrame | None = None  # covariates indexed by time
+    recaptures: bool = True  # whether an animal can be caught after its first release
+    inputs: Mapping[str, np.ndarray] = field(default_factory=dict)  # known values that the family needs for each row
+
+    def of(self, data: Histories, inputs: Mapping[str, np.ndarray]) -> "Population":
+        """Other animals in the same study."""
+        return replace(self, data=data, inputs=inputs)
+
+    @cached_property
+    def encounters(self) -> Encounters:
+        return self.data.encounters(self.layout)
+
+    @property
+    def steps(self) -> int:
+        return len(self.encounters.intervals)
+
+    def resolve(self, name: str) -> tuple[Kind, str]:
+        """What kind of variable a formula's name is, and how the data spell it."""
+        known = self._variables
+        alike = [each for each in known if each.lower() == name.lower() and each not in _BUILT_IN]
+        spelled = name if name in known else alike[0] if len(alike) == 1 else None
+        if spelled is None:
+            raise JaxtagError(f"there is no variable '{name}' in {self.data.source}. {suggest(name, known)}")
+        if self.occasions is not None and spelled in self.occasions and spelled in self.data.covariates:
+            raise JaxtagError(f"'{name}' is a column both of {self.data.source} and of occasions. Rename one.")
+        return known[spelled], spelled
+
+    @cached_property
+    def _variables(self) -> dict[str, Kind]:
+        known: dict[str, Kind] = dict.fromkeys(self._varying, "varying")
+        known.update(dict.fromkeys(self.data.covariates.columns, "covariate"))
+        known.update(dict.fromkeys([] if self.occasions is None else self.occasions.columns, "occasion"))
+        return known | _BUILT_IN
+
+    @cached_property
+    def _varying(self) -> dict[str, dict[int, str]]:
+        """For columns such as mass2003: the stem, and its column on each occasion."""
+        occasion_of = {time_label(time): index for index, time in enumerate(self.encounters.times)}
+        stems: dict[str, dict[int, str]] = {}
+        for column in self.data.covariates.columns:
+            for label, occasion in occasion_of.items() if _VARYING.fullmatch(column) else ():
+                stem = column.removesuffix(label)
+                if stem != column and not stem[-1:].isdigit() and not re.search(r"\d\.$", stem):
+                    for name in {stem, stem.rstrip("._")}:
+                        stems.setdefault(name, {})[occasion] = column
+        return stems
+
+    def columns(self, name: str) -> list[str]:
+        """The columns of the data that hold a variable."""
+        kind, spelled = self.resolve(name)
+        return [spelled] if kind == "covariate" else list(self._varying[spelled].values()) if kind == "varying" else []
+
+    def values(self, name: str, animal: np.ndarray, occasion: np.ndarray, origin: int) -> Any:
+        """A variable for rows of the data on given occasions; `origin` is the occasion from which Time counts."""
+        kind, spelled = self.resolve(name)
+        times = self.encounters.times
+        if kind == "covariate":
+            return self.data.covariates[spelled].array.take(animal)
+        if kind == "varying":
+            return self._varying_values(spelled, animal, occasion)
+        if kind == "occasion" and name not in _BUILT_IN:
+            return self._occasion_values(spelled, occasion)
+        if name in ("time", "cohort"):
+            return pd.Categorical.from_codes(occasion if name == "time" else self.encounters.first[animal], times)
+        if name == "Time":
+            return np.round(times[occasion] - times[origin], 9)
+        released = times[self.encounters.first[animal]]
+        if name == "Cohort":
+            return np.round(released - times[0], 9)
+        age = np.round(times[occasion] - released + (0 if name == "tagAge" else self.data.initial_age[animal]), 7)
+        return pd.Categorical(age) if name == "age" else age
+
+    def _occasion_values(self, name: str, occasion: np.ndarray) -> Any:
+        assert self.occasions is not None
+        return self.occasions[name].reindex(self.encounters.times).array.take(occasion)
+
+    def _varying_values(self, stem: str, animal: np.ndarray, occasion: np.ndarray) -> Any:
+        columns, table = self._varying[stem], self.data.covariates
+        factors = [table[name] for name in columns.values() if isinstance(table[name].dtype, pd.CategoricalDtype)]
+        levels = sorted({level for column in factors for level in column.cat.categories})
+        values = np.full(len(animal), np.nan)
+        for index, name in columns.items():
+            column, here = table[name], occasion == index
+            if not factors:
+                values[here] = column.to_numpy()[animal[here]]
+            elif isinstance(column.dtype, pd.CategoricalDtype):
+                values[here] = column.cat.set_categories(levels).cat.codes.to_numpy()[animal[here]]
+            elif column.notna().any():
+                raise JaxtagError(f"in {self.data.source}, '{name}' holds numbers but '{factors[0].name}' holds text.")
+        return pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), levels) if factors else values
+
+
+def occasion_table(occasions: Any) -> pd.DataFrame | None:
+    """The user's covariates by occasion (a DataFrame, a mapping of columns or a file), indexed by time."""
+    if occasions is None:
+        return None
+    if isinstance(occasions, str | os.PathLike):
+        from jaxtag.data.reading import read_table
+
+        occasions = read_table(occasions)
+    try:
+        table = pd.DataFrame(occasions)
+    except (TypeError, ValueError) as error:
+        raise JaxtagError(f"occasions must be a table with a 'time' column: {error}.") from None
+    if str(table.index.name).lower() == "time":
+        table = table.reset_index()
+    table = table.rename(columns=lambda name: "time" if str(name).strip().lower() == "time" else str(name).strip())
+    if list(table.columns).count("time") != 1 or table.columns.has_duplicates:
+        raise JaxtagError("occasions needs one 'time' column with the label of each occasion, and distinct names.")
+    time = pd.to_numeric(table.pop("time").astype(object), errors="coerce").astype(float).round(9)
+    if (bad := (time.isna() | time.duplicated()).to_numpy()).any():
+        raise JaxtagError(f"occasions, row {bad.argmax() + 1}: the time is repeated or not a number. Give each once.")
+    for name in table.columns:
+        if name in _BUILT_IN:
+            raise JaxtagError(f"occasions has a column '{name}', which would hide a built-in variable. Rename it.")
+        table[name] = _numbers_or_factor(table[name])
+    return table.set_axis(pd.Index(time, name="time"))
+
+
+def _numbers_or_factor(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.rename_categories(str)
+    numbers = pd.to_numeric(column, errors="coerce").astype(float)
+    words = (numbers.isna() & column.notna()).to_numpy()
+    if not words.any():
+        return numbers
+    if words.sum() <= numbers.notna().sum():
+        raise JaxtagError(
+            f"occasions, row {words.argmax() + 1}: '{column.iloc[words.argmax()]}' in '{column.name}' is not a number "
+            "like the others. Correct it, or leave it empty."
+        )
+    return column.where(column.isna(), column.astype(str)).astype("category")

@@ -1,0 +1,207 @@
+"""Real parameters as users ask for them: every distinct value with its labels, or the values for new data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtag.design.distinct import codes_of, distinct, distinct_rows
+from jaxtag.design.grid import LENGTH, build_grid
+from jaxtag.design.levels import label
+from jaxtag.design.links import Array, Transform
+from jaxtag.design.matrix import Design, Rows
+from jaxtag.design.population import Population
+from jaxtag.errors import JaxtagError, suggest
+
+
+@dataclass(frozen=True, eq=False)
+class Quantities:
+    """Values of one parameter, per unit of time, as functions of its internal coefficients."""
+
+    transform: Transform
+    rows: Rows  # whole groups of cells, where cells sum to 1
+    pick: np.ndarray  # [quantities] the cell of each
+
+    @property
+    def fixed(self) -> np.ndarray:
+        return ~np.isnan(self.rows.fixed[self.pick])
+
+    @property
+    def outside(self) -> np.ndarray:
+        """Which the design says nothing of."""
+        return (
+            self.rows.outside.reshape(-1, self.transform.group).any(axis=1)[self.pick // self.transform.group]
+            & ~self.fixed
+        )
+
+    def values(self, coef: Array) -> Array:
+        """[..., quantities] from [..., coefficients], in NumPy or JAX."""
+        return self.transform.values(coef @ self.rows.matrix.T + self.rows.offset, self.rows.fixed)[..., self.pick]
+
+    def on_link_scale(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The linear predictor, its gradient [..., quantities, coefficients], and the factor on its inverse link."""
+        matrix, pick, group = self.rows.matrix, self.pick, self.transform.group
+        eta = coef @ matrix.T + self.rows.offset
+        if self.transform.link != "mlogit":
+            return eta[..., pick], matrix[pick], np.ones(len(pick))
+        # The logit of one cell against the other free cells of its sum.
+        cells = (pick // group * group)[:, None] + np.arange(group)
+        others = np.where(np.isnan(self.rows.fixed[cells]) & (cells != pick[:, None]), eta[..., cells], -1e30)
+        rest = np.logaddexp.reduce(others, axis=-1)
+        gradient = matrix[pick] - np.einsum("...qg,qgc->...qc", np.exp(others - rest[..., None]), matrix[cells])
+        return eta[..., pick] - rest, gradient, 1 - np.nansum(self.rows.fixed[cells], axis=1)
+
+
+def distinct_quantities(designs: Sequence[Design]) -> tuple[pd.DataFrame, list[Quantities]]:
+    """A labelled row wherever any of the designs has a distinct value, with continuous covariates at their mean."""
+    first = designs[0]
+    situations = _typical_situations(designs)
+    cells, _ = first.expand(situations)
+    everything = [Quantities(each.transform, each.encode(situations), np.arange(len(cells))) for each in designs]
+    keys = [key for design, each in zip(designs, everything, strict=True) for key in _keys(design, each.rows, cells)]
+    used = [name for design in designs for name in design.used]
+    order = np.arange(len(cells))
+    if columns := list(dict.fromkeys([*(["time"] if "time" in cells else []), *used, *cells.columns])):
+        order = np.lexsort([codes_of(cells[name]) for name in reversed(columns)])
+    number, firsts = distinct((key[order] for key in keys), len(cells))
+    pick = order[firsts]
+
+    labels = {}
+    free = np.logical_or.reduce([~each.fixed[pick] for each in everything])
+    for name in columns:
+        codes = codes_of(cells[name])
+        varies = np.bincount(number, codes[order] != codes[pick][number], len(pick)) > 0
+        # A formula's variable shows the least value of its class. Any other is blank unless it tells rows apart.
+        shown = ~varies | (free & (name in used))
+        if shown.any():
+            labels[name] = _plain(cells[name].take(pick).reset_index(drop=True), shown)
+    table = pd.DataFrame(labels, index=pd.RangeIndex(len(pick)))
+    for design, each in zip(designs, everything, strict=True):
+        coded = np.flatnonzero(~each.fixed[pick])
+        if design.coding is not None and design.formula.discrete and len(coded):
+            for name, column in design.coding.classes(cells.take(pick[coded]).set_axis(coded)).items():
+                table[name] = column.astype(str)
+    return table, [_narrowed(each, pick) for each in everything]
+
+
+def _narrowed(quantities: Quantities, pick: np.ndarray) -> Quantities:
+    group = quantities.transform.group
+    groups, place = np.unique(pick // group, return_inverse=True)
+    cells = (groups[:, None] * group + np.arange(group)).ravel()
+    return Quantities(quantities.transform, quantities.rows.take(cells), place * group + pick % group)
+
+
+def _typical_situations(designs: Sequence[Design]) -> pd.DataFrame:
+    first, population = designs[0], designs[0].population
+    names = list(dict.fromkeys(name for design in designs for name in design.variables))
+    grid = first.grid
+    if names != list(first.variables):
+        grid = build_grid(population, [first.parameter, *first.specification.followers], names)
+    frame = grid.frame.drop(columns=LENGTH, errors="ignore")
+    for name in names:
+        users = [design for design in designs if name in design.formula.variables]
+        if (
+            population.columns(name)
+            and frame[name].dtype == float
+            and any(
+                name
+                not in (*each.formula.discrete, *each.formula.random, *(each.coding.factors if each.coding else ()))
+                for each in users
+            )
+            and ((frame[name] > frame[name].min()) & (frame[name] < frame[name].max())).any()
+        ):
+            frame[name] = _mean_over_animals(population, name)
+    return frame.take(distinct((codes_of(frame[name]) for name in frame.columns), len(frame))[1]).reset_index(drop=True)
+
+
+def _mean_over_animals(population: Population, name: str) -> float:
+    values = population.data.covariates[population.columns(name)].to_numpy(dtype=float)
+    weights = np.abs(population.data.freq)[:, None] * ~np.isnan(values)
+    return float(np.nansum(values * weights) / weights.sum())
+
+
+def _keys(design: Design, rows: Rows, cells: pd.DataFrame) -> list[np.ndarray]:
+    """Columns that are equal only for cells whose values are one and the same."""
+    if not len(cells):
+        return []
+    fixed = ~np.isnan(rows.fixed)
+    own = distinct_rows(rows.matrix, rows.offset, np.where(fixed, rows.fixed, -1))[0]
+    conditions = {name for rule in design.specification.rules for name in rule.variables}
+    keys = [own, *(np.where(fixed, distinct([codes_of(cells[name])], len(cells))[0], -1) for name in conditions)]
+    if design.parameter.sums_over:
+        group, components = design.parameter.group, len(design.parameter.components)
+        whole = distinct(own.reshape(-1, group).T, len(own) // group)[0]
+        keys += [whole.repeat(group), np.arange(len(own)) % components]
+    return keys
+
+
+def _plain(column: pd.Series, shown: np.ndarray) -> pd.Series:
+    """Labels as ordinary text or numbers, whole where they can be."""
+    values = pd.Series(np.asarray(column))
+    if values.dtype == float and (values == values.round()).all() and (values.abs() < 1e15).all():
+        values = values.astype(int)
+    return values if shown.all() else values.where(shown)
+
+
+def as_newdata(newdata: Any) -> pd.DataFrame:
+    """A user's new data as a table: single values are repeated, and no variables at all make one row."""
+    if isinstance(newdata, pd.Series):
+        newdata = newdata.to_dict()
+    try:
+        if isinstance(newdata, Mapping) and not any(np.ndim(value) for value in newdata.values()):
+            return pd.DataFrame(dict(newdata), index=[0])
+        table = pd.DataFrame(newdata)
+    except (TypeError, ValueError) as error:
+        raise JaxtagError(f"newdata must be a table, or a mapping of columns of one length: {error}.") from None
+    return pd.DataFrame(index=[0]) if table.shape == (0, 0) else table
+
+
+def predicted_quantities(design: Design, newdata: pd.DataFrame) -> Quantities:
+    """A quantity for each row of new data."""
+    frame, parameter = _completed(design, newdata.reset_index(drop=True)), design.parameter
+    conditions = [name for rule in design.specification.rules for name in rule.variables]
+    needed = [
+        *(design.formula.variables if design.coding else ()),
+        *(name for name in conditions if name in parameter.by),
+    ]
+    # Without a formula to tell the cells of a sum apart, any but the reference will do.
+    if parameter.sums_over and (set(needed) | set(frame.columns)) & set(parameter.by):
+        needed += parameter.by
+    for name in needed:
+        if name not in frame:
+            given = ", ".join(map(str, newdata.columns)) or "none"
+            raise JaxtagError(f"{design.name} depends on '{name}'. Add that column to newdata, which has: {given}.")
+
+    named = set(parameter.by) <= set(frame.columns)
+    suits = np.tile([named or not parameter.is_reference(each) for each in parameter.components], (len(frame), 1))
+    for index, (name, levels) in enumerate(parameter.by.items()):
+        if name in frame:
+            asked = np.array([label(value) for value in frame[name]], dtype=str)
+            if unknown := sorted(set(asked) - set(map(label, levels))):
+                raise JaxtagError(f"{name} has no level '{unknown[0]}'. {suggest(unknown[0], map(label, levels))}")
+            suits &= asked[:, None] == np.array([label(each[index]) for each in parameter.components])
+    situations = frame[[name for name in design.variables if name in frame]]
+    pick = np.arange(len(frame)) * suits.shape[1] + suits.argmax(axis=1)
+    return _narrowed(Quantities(design.transform, design.encode(situations), np.arange(0)), pick)
+
+
+def _completed(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
+    """Fill in what `time` implies, and give text its known levels so that conditions can be checked against them."""
+    known = design.grid.frame
+    for name in design.variables:
+        if name not in frame and "time" in frame and design.population.resolve(name)[0] == "occasion":
+            times = design.population.encounters.times
+            occasion = pd.Index(times).get_indexer(
+                pd.to_numeric(frame["time"].astype(object), errors="coerce").astype(float).round(9)
+            )
+            if (occasion >= 0).all():
+                frame[name] = design.population.values(name, occasion, occasion, design.parameter.first_occasion)
+        elif (
+            name in frame
+            and isinstance(known[name].dtype, pd.CategoricalDtype)
+            and frame[name].isin(known[name].cat.categories).all()
+        ):
+            frame[name] = frame[name].astype(known[name].dtype)
+    return frame

@@ -1,0 +1,61 @@
+"""Compiling once: in memory for a session, and on disk between sessions."""
+
+import os
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import platformdirs
+
+
+@cache
+def use_disk_cache() -> Path | None:
+    """Turn on JAX's disk cache, unless the user has set it up already or JAXTAG_CACHE is empty. Gives its folder."""
+    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return None
+    folder = os.environ.get("JAXTAG_CACHE", platformdirs.user_cache_dir("jaxtag", appauthor=False))
+    if not folder:
+        return None
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True, mode=0o700)
+    except OSError:
+        return None
+    if not os.access(folder, os.W_OK):
+        return None
+    from jax.experimental.compilation_cache import compilation_cache
+
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # JAX decides whether it has a cache at its first compilation, which may have been the user's.
+    compilation_cache.reset_cache()
+    return Path(folder)
+
+
+class Program:
+    """A jitted function whose leading arguments are static. Threads that need the same program wait for one."""
+
+    def __init__(self, function: Callable[..., Any], static: int) -> None:
+        self.function, self.static = function, static
+        self.jitted = jax.jit(function, static_argnums=range(static))
+        self._seen: set[Any] = set()
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arguments[self.static :])
+        key = arguments[: self.static], tree, tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        if key not in self._seen:
+            with self._lock:
+                if key not in self._seen:
+                    use_disk_cache()
+                    result = self.jitted(*arguments)
+                    self._seen.add(key)
+                    return result
+        return self.jitted(*arguments)
+
+
+def compiled(*, static: int) -> Callable[[Callable[..., Any]], Program]:
+    """Decorate a function as a `Program`."""
+    return lambda function: Program(function, static)

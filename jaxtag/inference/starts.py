@@ -1,0 +1,60 @@
+"""Starting points at which every observed history is possible."""
+
+import numpy as np
+
+from jaxtag.errors import JaxtagError
+from jaxtag.inference.filtering import follow
+from jaxtag.inference.paths import Paths
+from jaxtag.inference.structure import Structure
+
+
+def default_start(structure: Structure, shrink: float = 1.0) -> np.ndarray:
+    """Every parameter near its plausible value. Those below a half are multiplied by `shrink`."""
+    parts = [design.start(shrink if design.parameter.start < 0.5 else 1.0) for design in structure.designs]
+    return np.concatenate(parts)
+
+
+def valid_start(structure: Structure, paths: Paths) -> np.ndarray:
+    """A start at which the likelihood is finite. Refuses histories that the fixed values rule out."""
+    for shrink in (1, 0.1, 1e-2, 1e-4):
+        start = default_start(structure, shrink)
+        ruled_out = impossible_paths(structure, start, paths)
+        if ruled_out is not None:
+            problem = "the model gives a history no chance"
+            remedy = (
+                "A value fixed at 0 or 1, or the order of its codes, rules it out. Correct the history, or `fixed`."
+            )
+            structure.population.data.refuse([(paths.animal[ruled_out], problem, remedy)])
+            return start
+    raise JaxtagError(
+        "no starting point keeps every probability between 0 and 1. Check the fixed values and offsets, and give a "
+        "parameter with an identity or log link an intercept."
+    )
+
+
+def impossible_paths(structure: Structure, coef: np.ndarray, paths: Paths) -> np.ndarray | None:
+    """Which paths have probability 0; None if some probability is out of range."""
+    for slot, values in zip(structure.kernel.slots, structure.table_values(coef), strict=True):
+        if values.min() < 0 or (slot.transform.kind == "probability" and values.max() > 1):
+            return None
+    impossible = np.zeros(len(paths.start), dtype=bool)
+    for rows, possible, chosen in follow(structure, coef, paths):
+        if not possible.probability.min(initial=0) > -1e-12:
+            return None
+        impossible[rows] |= possible.probability[chosen, np.arange(len(rows))] <= 0
+    return impossible
+
+
+def scattered(structure: Structure, centre: np.ndarray, generator: np.random.Generator, spread: float) -> np.ndarray:
+    """A random point within `spread` of the centre, on the logit scale or its like."""
+    shift = generator.uniform(-spread, spread, len(centre))
+    for design, span in zip(structure.designs, structure.spans, strict=False):
+        transform, point = design.transform, centre[span]
+        # Links that are not like the logit have less room.
+        if transform.link == "identity":
+            shift[span] *= np.abs(point * (1 - point) if transform.kind == "probability" else point) / 2
+        elif transform.link == "sin":
+            shift[span] *= np.abs(np.cos(point)) / 3
+        elif transform.can_leave_range:
+            shift[span] *= np.minimum(np.abs(point), 1) / 2
+    return centre + shift

@@ -1,0 +1,175 @@
+"""A family's hidden Markov process, and the one step of filtering that every recursion is made of.
+
+A step uses arithmetic alone, on one array of animals for each state, so it serves JAX and NumPy alike.
+"""
+
+import inspect
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
+
+from jaxtag.design.links import Array, namespace
+from jaxtag.errors import JaxtagError, suggest
+
+NOTHING = "0"
+Values = Mapping[str, Any]  # each parameter's array, or its dict of arrays by level
+Belief = Sequence[Array]  # the probability of each state
+
+
+class Move(NamedTuple):
+    """One way through an interval, by the indices of the states and of the report."""
+
+    origin: int
+    destination: int
+    report: int
+    probability: Array
+
+
+class Sighting(NamedTuple):
+    """One thing that can be observed of a state on an occasion."""
+
+    state: int
+    code: int
+    probability: Array
+
+
+@dataclass(frozen=True)
+class Process:
+    """The states of an animal, how it moves between them, and what is seen of them.
+
+    `codes` are the symbols that a history can hold on an occasion, and `reports` those that it can hold between
+    occasions; "0" is always among them. With reports, histories are read as LDLD, where "1" is a death.
+
+    The functions take the parameters that they name, each an array over animals, and return dicts of probabilities in
+    which an outcome that is left out is impossible:
+
+    - `transition`: {from: {to: probability}}, where `to` may be a pair (state, report). A state left out is absorbing.
+    - `observation`: {state: {code: probability}}, with "0" for not seen. A state left out is never seen.
+    - `release`: {code: {state: probability}}, needed only if the code at first release does not tell the state.
+
+    They must be pure, act on each animal separately, and return the same keys whatever the values.
+    """
+
+    states: Sequence[str]
+    codes: Sequence[str]
+    transition: Callable[..., Mapping[str, Mapping[Any, Array]]]
+    observation: Callable[..., Mapping[str, Mapping[str, Array]]]
+    reports: Sequence[str] = ()
+    release: Callable[..., Mapping[str, Mapping[str, Array]]] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("codes", "reports"):
+            symbols = [str(symbol) for symbol in getattr(self, name)]
+            object.__setattr__(self, name, tuple(dict.fromkeys([NOTHING, *symbols])))
+        object.__setattr__(self, "states", tuple(self.states))
+        if len(set(self.states)) < len(self.states) or len(self.codes) < 2 or "." in (*self.codes, *self.reports):
+            raise JaxtagError("a process needs distinct states, and a code other than '0'. The code '.' is reserved.")
+
+    @property
+    def layout(self) -> str:
+        return "LDLD" if len(self.reports) > 1 else "LLLL"
+
+    def moves(self, values: Values) -> list[Move]:
+        rows = {state: {state: 1.0} for state in self.states} | dict(call(self.transition, values))
+        moves = []
+        for origin, row in rows.items():
+            for outcome, probability in row.items():
+                destination, report = outcome if isinstance(outcome, tuple) else (outcome, NOTHING)
+                report = _find("report", str(report), self.reports)
+                moves.append(Move(self._state(origin), self._state(destination), report, probability))
+        return moves
+
+    def sightings(self, values: Values) -> list[Sighting]:
+        rows = {state: {NOTHING: 1.0} for state in self.states} | dict(call(self.observation, values))
+        return [
+            Sighting(self._state(state), _find("code", str(code), self.codes), probability)
+            for state, row in rows.items()
+            for code, probability in row.items()
+        ]
+
+    def releases(self, values: Values) -> dict[int, dict[int, Array]]:
+        """For each code that `release` describes, the probability of each state."""
+        rows = call(self.release, values) if self.release else {}
+        return {
+            _find("code", str(code), self.codes): {self._state(state): share for state, share in row.items()}
+            for code, row in rows.items()
+        }
+
+    def root_belief(self, values: Values, root: Array) -> list[Array]:
+        """Beliefs that need no past. Root s is certainty of state s; root states + c is a first release with code c."""
+        belief = [1.0 * (root == state) for state in range(len(self.states))]
+        for code, row in self.releases(values).items():
+            for state, share in row.items():
+                belief[state] = belief[state] + (root == len(self.states) + code) * share
+        return belief
+
+    def _state(self, name: str) -> int:
+        return _find("state", name, self.states)
+
+
+def _find(kind: str, name: str, known: Sequence[str]) -> int:
+    if name not in known:
+        raise JaxtagError(
+            f"the process returns the {kind} '{name}', which it does not declare. {suggest(str(name), known)}"
+        )
+    return known.index(name)
+
+
+@lru_cache(maxsize=256)
+def arguments(function: Callable[..., Any]) -> dict[str, bool] | None:
+    """The names that a function takes, and whether each is required; None if it takes any."""
+    parameters = inspect.signature(function).parameters.values()
+    if any(each.kind is each.VAR_KEYWORD for each in parameters):
+        return None
+    return {each.name: each.default is each.empty for each in parameters}
+
+
+def call(function: Callable[..., Any], values: Values) -> Any:
+    """Call a function with those of the values that it names."""
+    names = arguments(function)
+    if names is None:
+        return function(**values)
+    for name, required in names.items():
+        if required and name not in values:
+            raise JaxtagError(f"the function takes '{name}', which is not a parameter. {suggest(name, values)}")
+    return function(**{name: values[name] for name in names if name in values})
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """A sum that adds no 0 to the compiled program."""
+    terms = list(terms)
+    return reduce(operator.add, terms) if terms else 0.0
+
+
+def matches(observed: Array, options: int) -> dict[int, Array]:
+    """Which of the options each observation allows. The index one past the last is '.', which allows them all."""
+    if isinstance(observed, int):
+        return dict.fromkeys(range(options) if observed == options else [observed], 1.0)
+    return {0: 1.0} if options == 1 else {each: (observed == each) | (observed == options) for each in range(options)}
+
+
+def advance(
+    belief: Belief,
+    moves: Sequence[Move],
+    sightings: Sequence[Sighting],
+    reports: Mapping[int, Array],
+    codes: Mapping[int, Array],
+) -> tuple[list[Array], Array]:
+    """The belief after one interval and its closing occasion, and the probability of what was observed in them."""
+    joint = []
+    for state in range(len(belief)):
+        arrive = total(
+            belief[move.origin] * (reports[move.report] * move.probability)
+            for move in moves
+            if move.destination == state and move.report in reports
+        )
+        seen = total(
+            codes[each.code] * each.probability for each in sightings if each.state == state and each.code in codes
+        )
+        joint.append(arrive * seen)
+    probability = total(joint)
+    # Rescaling at every step keeps long histories from underflow.
+    scale = 1 / namespace(probability).where(probability > 1e-100, probability, 1.0)
+    return [each * scale for each in joint], probability

@@ -1,0 +1,1 @@
+"""What users hold: the families, and the results of fitting, ranking and sampling them."""

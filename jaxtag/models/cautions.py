@@ -1,0 +1,68 @@
+"""What a fit's data could not estimate, in words."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxtag.design.levels import label
+
+if TYPE_CHECKING:
+    from jaxtag.models.fit import Fit
+
+NOT_CONVERGED = (
+    "The fit did not converge, so do not use its estimates or its AIC. Try more starting points (starts=10), or a "
+    "simpler model."
+)
+
+
+def cautions(fit: "Fit") -> list[str]:
+    """Sentences for `Fit.warnings`, the gravest first."""
+    solution, size = fit._solution, fit.model._structure.size
+    found = [] if fit.converged else [NOT_CONVERGED]
+    places: dict[str, list[str]] = {"confounded": [], "boundary": []}
+    for design in fit.model._structure.designs:
+        asked = fit.model._ask(design.name)
+        status = fit._estimates(asked).status
+        for flag, listed in places.items():
+            if (status == flag).any():
+                listed.append(_describe(design.name, asked.labels, np.flatnonzero(status == flag)))
+    if places["confounded"]:
+        cause = (
+            f"The design can estimate {fit.k} of the {size} coefficients, and k counts those. Fix one of these values, "
+            "or simplify a formula."
+            if fit.k < size
+            else "The design could tell them apart with more encounters, so k counts them. Pool times or classes."
+        )
+        found.append(
+            f"Confounded: {'; '.join(places['confounded'])}. The data cannot separate these values, or say nothing of "
+            f"them, so their estimates are arbitrary and have no standard error. {cause}"
+        )
+    if places["boundary"]:
+        found.append(
+            f"On a boundary: {'; '.join(places['boundary'])}. The best value is at the limit of its range, usually "
+            "because data are sparse there. It counts in k but has no standard error; a profile interval says how far "
+            "from the limit it could be."
+        )
+    if len(maxima := [n2ll for n2ll, _, converged in solution.optima if converged]) > 1:
+        starts = sum(count for _, count, _ in solution.optima)
+        found.append(
+            f"The likelihood has several optima: {starts} starts found {len(maxima)}. This is the best, reached "
+            f"{solution.optima[0][1]} times; the next has an n2ll higher by {maxima[1] - maxima[0]:.3f}."
+        )
+    if fit.n_eff <= fit.k + 1:
+        found.append(f"AICc is infinite, because {fit.n_eff:g} releases are too few for {fit.k} parameters.")
+    return found
+
+
+def _describe(name: str, labels: pd.DataFrame, rows: np.ndarray, most: int = 4) -> str:
+    if len(rows) == len(labels):
+        return name if len(rows) == 1 else f"every value of {name}"
+    shown = [
+        ", ".join(
+            f"{column} {label(labels[column].iloc[row])}" for column in labels if pd.notna(labels[column].iloc[row])
+        )
+        for row in rows[:most]
+    ]
+    more = f" and {len(rows) - most} more" if len(rows) > most else ""
+    return f"{name} at {' and at '.join(each or 'the other times' for each in shown)}{more}"

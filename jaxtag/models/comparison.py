@@ -1,0 +1,95 @@
+"""Comparing fits: whether they may be compared, likelihood-ratio tests, and model averaging."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxtag.design.links import LINKS
+from jaxtag.design.quantities import distinct_quantities
+from jaxtag.errors import JaxtagError, JaxtagWarning
+from jaxtag.inference.estimates import STATUSES, Estimates, normal_quantile
+from jaxtag.models.fit import Fit
+
+# Models with less weight than this, together, do not decide the status of an average.
+_NEGLIGIBLE = 0.01
+
+
+def check_same_data(fits: Sequence[Fit]) -> None:
+    """Refuse fits whose likelihoods are not of the same observations."""
+    if not fits or not all(isinstance(fit, Fit) for fit in fits):
+        raise JaxtagError("a comparison needs fitted models. Call .fit() on each first.")
+    first = fits[0]
+    for fit in fits:
+        same = fit.data is first.data or fit.data.fingerprint() == first.data.fingerprint()
+        if not same or fit.model.process.layout != first.model.process.layout:
+            raise JaxtagError(
+                f"{first.model!r} and {fit.model!r} are fits of different data, so their likelihoods cannot be "
+                "compared. Fit both to the same histories."
+            )
+
+
+class LikelihoodRatio(NamedTuple):
+    """A likelihood-ratio test: the chi-square `statistic`, its degrees of freedom `df`, and the `p_value`."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+def likelihood_ratio_test(one: Fit, other: Fit) -> LikelihoodRatio:
+    """Test a model against a more general one that contains it, given in either order.
+
+    The statistic is divided by the general fit's c-hat. Whether the models are nested is for the user to judge.
+    """
+    from scipy.special import chdtrc
+
+    check_same_data([one, other])
+    reduced, general = sorted((one, other), key=lambda fit: fit.k)
+    if reduced.k == general.k:
+        raise JaxtagError(f"both models have {one.k} parameters, so neither is a special case of the other. Use AICc.")
+    if general.n2ll > reduced.n2ll + 1e-3:
+        raise JaxtagError(
+            f"{general.model.name} has more parameters than {reduced.model.name} but fits worse. Either it does not "
+            "contain that model, or it stopped at a lesser optimum: try starts=10."
+        )
+    if not (one.converged and other.converged):
+        warnings.warn("One of the fits did not converge, so do not rely on the test.", JaxtagWarning, stacklevel=2)
+    statistic, df = max(reduced.n2ll - general.n2ll, 0) / general.c_hat, general.k - reduced.k
+    return LikelihoodRatio(statistic, df, float(chdtrc(df, statistic)))
+
+
+def average(fits: Sequence[Fit], weights: np.ndarray, name: str, newdata: Any, level: float) -> pd.DataFrame:
+    """Model-averaged values, with the unconditional standard errors of Burnham and Anderson (2004)."""
+    if newdata is None:
+        designs = [fit.model._structure.by_name[source][0] for fit in fits for source in fit.model._sources(name)]
+        newdata, _ = distinct_quantities(list(dict.fromkeys(designs)))
+    asked = [fit.model._ask(name, newdata) for fit in fits]
+    each = Estimates._make(
+        map(np.array, zip(*(fit._estimates(one, level) for fit, one in zip(fits, asked, strict=True)), strict=True))
+    )
+    share = {status: weights @ (each.status == status) for status in STATUSES}
+    confounded = share["confounded"] >= _NEGLIGIBLE
+    usable = weights[:, None] * (((each.status != "confounded") | confounded) & ~np.isnan(each.estimate))
+    with np.errstate(all="ignore"):
+        usable /= usable.sum(axis=0)
+        values = np.nan_to_num(each.estimate)
+        estimate = np.sum(usable * values, axis=0)
+        se = np.sqrt(np.sum(usable * (np.nan_to_num(each.se) ** 2 + (values - estimate) ** 2), axis=0))
+        fixed = (each.status == "fixed").all(axis=0) & (np.ptp(values, axis=0) == 0)
+        status = np.where(fixed, 3, np.where(confounded, 2, (share["boundary"] >= 0.5).astype(int)))
+        se = np.where(status == 0, se, np.where(fixed, 0, np.nan))
+        [(quantities, _), *_] = asked[0].inputs.values()
+        link = LINKS[
+            asked[0].derived.link
+            if asked[0].derived
+            else "logit"
+            if quantities.transform.kind == "probability"
+            else "log"
+        ]
+        eta = link.forward(estimate)
+        half = normal_quantile(level) * se / link.slope(eta)
+        lower, upper = (np.where(fixed, estimate, link.inverse(eta + sign * half)) for sign in (-1, 1))
+    return asked[0].labels.assign(**Estimates(estimate, se, lower, upper, STATUSES[status])._asdict())

@@ -1,0 +1,62 @@
+"""Real data with right answers from other programs and from the papers."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxtag as jt
+
+_FILE = Path(os.environ.get("JAXTAG_REFERENCE", ""), "cases.json")
+CASES = json.loads(_FILE.read_text(encoding="utf-8")) if _FILE.exists() else [{"name": "all"}]
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+def test_case(reference, case):
+    data = jt.read(reference / "data" / case["file"], **case["read"])
+    fit = getattr(jt, case["family"])(data, **case["model"]).fit()
+    assert fit.converged
+    assert fit.n2ll == pytest.approx(case["n2ll"], abs=0.005)
+    assert fit.k == case["k"]
+    assert fit.n_eff == case.get("n_eff", fit.n_eff)
+    for expected in case["real"]:
+        [row] = fit.predict(expected["parameter"], pd.DataFrame([expected["at"]])).itertuples()
+        assert row.status == expected.get("status", "ok")
+        if "estimate" in expected:
+            assert row.estimate == pytest.approx(expected["estimate"], abs=0.001)
+        if "se" in expected:
+            assert row.se == pytest.approx(expected["se"], rel=0.02)
+    assert f"n2ll {fit.n2ll:.3f}" in str(fit)
+
+
+@pytest.fixture(scope="module")
+def sweep(reference):
+    expected = pd.read_csv(reference / "bear_sweep.csv")
+    formulas = {name: list(expected[name].unique()) for name in ("Phi", "p", "tau")}
+    bears = jt.read(reference / "data" / "bear.txt", begin_time=2002)
+    return expected, jt.select(jt.MarkLoss, bears, criterion="aic", permanent="perm", **formulas)
+
+
+def test_all_108_bear_models(sweep):
+    expected, ranking = sweep
+    both = expected.merge(ranking.table, on=["Phi", "p", "tau"], suffixes=("_marked", ""))
+    assert len(both) == 108
+    assert both["converged"].all()
+    assert (both["k"] == both["k_marked"]).all()
+    np.testing.assert_allclose(both["n2ll"], both["n2ll_marked"], atol=0.005)
+
+
+def test_the_papers_best_bear_model_gives_table_4(sweep):
+    _, ranking = sweep
+    [row] = np.flatnonzero(np.isclose(ranking.table["delta"], 1.573, atol=0.001))
+    assert ranking.table["tau"][row] == "I(tag1+tag2)+tagAge:I(tag1+tag2)+tag1:tag2"
+    table_4 = [
+        [0.772, 0.151, 0.387, 0.948],
+        [0.099, 0.051, 0.035, 0.250],
+        [0.806, 0.030, 0.741, 0.858],
+        [0.396, 0.066, 0.276, 0.529],
+    ]
+    np.testing.assert_allclose(ranking[row].real("Phi")[["estimate", "se", "lcl", "ucl"]], table_4, atol=0.00051)
