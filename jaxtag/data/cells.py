@@ -14,7 +14,7 @@ from jaxtag.data.origin import Origin
 MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "NULL"})
 MISSING_NUMBER = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", ".", "-", "?"})
 DASHES = str.maketrans(dict.fromkeys("‐‑‒–−﹣－", "-") | {"—": "-", "＋": "+"})
-_INVISIBLE = re.compile("[\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
+_INVISIBLE = re.compile("[\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 
 # Text that a spreadsheet would run, or turn into another number or a date, and text that would pass for missing.
 _FRAGILE = re.compile(

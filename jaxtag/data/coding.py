@@ -63,15 +63,17 @@ def encode_columns(columns: Sequence[Any], origin: Origin) -> Coded:
         _check_variety(len(numbers), origin)
         raw[:, position] = np.array(known, dtype=np.uint8)[index]
     found = list(numbers)
-    if "" in numbers:
-        blank = raw == numbers[""]
+    if not any("+" in each for each in found):  # without marks to lose, a dash is an empty cell
+        found = ["" if each == "-" else each for each in found]
+    if "" in found:
+        blank = flags(found, lambda each: not each)[raw]
         released = np.logical_or.accumulate(flags(found, lambda each: each not in ("", "0", "."))[raw], axis=1)
         # A table without any 0 writes "not seen" as a blank. Beside zeros, a blank could as well mean "not looked for".
         if "0" in numbers:
             remedy = "Write 0 where the animal was not seen, and . where it could not have been."
-            problem = ((blank & released).any(axis=1), "an occasion after release is blank or NA", remedy)
+            problem = ((blank & released).any(axis=1), "an occasion after release is blank, a dash or NA", remedy)
             origin.refuse([problem], lambda row: ",".join(found[code] for code in raw[row]))
-        found[numbers[""]] = "0"
+        found = [each or "0" for each in found]
     return _in_order(raw, found, origin)
 
 
@@ -134,11 +136,9 @@ def _damage(texts: list[str], joined: str) -> list[Problem]:
 
 def _unequal(texts: list[str], lengths: np.ndarray, index: np.ndarray) -> Problem:
     longest = lengths.max()
-    short = [text for text, length in zip(texts, lengths, strict=True) if length < longest]
+    one_too_long = len(set(lengths)) == 2 and (lengths[index] == longest).sum() == 1 and len(index) > 3
     usual = np.bincount(lengths[index]).argmax()
-    if all(text.isdigit() and (text == "0" or text[0] != "0") for text in texts) and (
-        usual == longest or len(set(map(len, short))) > 1 or (lengths[index] == longest).sum() > 1
-    ):
+    if all(text.isdigit() and (text == "0" or text[0] != "0") for text in texts) and not one_too_long:
         return (
             lengths[index] < longest,
             f"histories are of unequal length: the longest have {longest} characters. None starts with 0, so a "

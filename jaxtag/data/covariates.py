@@ -16,12 +16,16 @@ ANIMAL_NAMES = re.compile(
     r"(?:animal|individual|indiv|ind|bird|fish|bear|band|ring|tag|pit|pittag|eartag|collar)(?:id|no|nr|num|number|code)?"
     r"|id|idno|idnumber"
 )
-_FREE_TEXT = re.compile(r"notes?|comments?|remarks?|name")
 
 
 def is_initial_age(name: object) -> bool:
     """Whether a header is one of the spellings of `initial.age`."""
     return key(name) == "initialage"
+
+
+def is_free_text(name: str) -> bool:
+    """Whether a header announces remarks, which follow no rule."""
+    return key(name).removesuffix("s") in ("note", "comment", "remark")
 
 
 def factor(index: np.ndarray, labels: Sequence[str | None], order: Sequence[str] | None = None) -> pd.Categorical:
@@ -106,7 +110,8 @@ def _column(name: str, values: Any, reader: NumberReader, declared: bool, order:
 def _is_identifier(name: str) -> bool:
     return bool(
         ANIMAL_NAMES.fullmatch(key(name))
-        or _FREE_TEXT.fullmatch(key(name))
+        or is_free_text(name)
+        or key(name) == "name"
         or re.search(r"(?:[\W_][iI][dD]|[a-z]I[dD])$", name)
     )
 

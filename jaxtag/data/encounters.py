@@ -146,17 +146,17 @@ def evidence_of_pairs(codes: np.ndarray, symbols: Sequence[str], freq: np.ndarra
     if misplaced > 0.01 * weight.sum():
         return "none"
     # In live data an animal seen on an occasion is at least as likely to be seen later as one seen the occasion
-    # before. So count the returns that should have followed a 1 in an even column, and those that did.
+    # before. The surprise is minus the log of the chance that all the returns fall to the second kind.
     dead = np.array([symbol == "1" for symbol in symbols])
-    expected = observed = 0.0
+    surprise = observed = 0.0
     for column in range(1, columns - 1, 2):
         later = last > column
         free = np.where((freq > 0) | later, weight, 0.0)
         before, died = free * met[:, column - 1], free * dead[codes[:, column]]
-        expected += died.sum() * before[later].sum() / (before.sum() + 1)
+        surprise += before[later].sum() * np.log1p(died.sum() / (before.sum() + 1))
         observed += died[later].sum()
-    if expected > 20 and observed <= 0.02 * expected:
+    if surprise > 12 and observed <= 0.02 * surprise:
         return "sure"
     if observed or misplaced or ((freq < 0) & (last % 2 == 1)).any():
         return "none"
-    return "likely" if expected > 3 or np.unique(first).size > 2 or ("2" in reports and live == {"1"}) else "none"
+    return "likely" if surprise > 3 or np.unique(first).size > 2 or ("2" in reports and live == {"1"}) else "none"

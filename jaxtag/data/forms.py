@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 from jaxtag.data import headers
 from jaxtag.data.cells import distinct, flags, key, label
 from jaxtag.data.coding import Coded, cell_symbol, encode_columns, encode_strings
-from jaxtag.data.covariates import convert, group_table, is_initial_age
+from jaxtag.data.covariates import convert, group_table, is_free_text, is_initial_age
 from jaxtag.data.histories import Histories
 from jaxtag.data.origin import Refusals
 from jaxtag.data.recoveries import Cohorts, Recoveries
@@ -170,7 +169,7 @@ def _times(table: Table, run: dict[str, int]) -> dict[str, Any]:
 
 def read_matrix(table: Table) -> Recoveries:
     """A table with a row for each release, and a column for each year of recovery."""
-    _drop_totals(table)
+    _drop_margins(table)
     origin, options = table.origin, table.options
     released, release_years = table.take("released"), table.take("year")
     runs = headers.series(list(table.columns))
@@ -203,6 +202,9 @@ def read_matrix(table: Table) -> Recoveries:
     if release_years is None:
         year = within.cumcount().to_numpy()
         remedy = "Add a column 'year' with the year of each release."
+        as_one = np.nan_to_num(np.tril(np.column_stack(counts), -1)) if table.rows <= len(names) else np.ones(1)
+        if within.ngroups > 1 and (as_one <= 0).all():
+            raise origin.error(f"the rows may be one matrix, or one for each level of '{keys[0].name}'. {remedy}")
         origin.refuse(
             [(year >= len(names), "there are more releases than years", remedy)], lambda row: label(totals[row])
         )
@@ -242,15 +244,8 @@ def _counts(table: Table, name: str) -> np.ndarray:
     return numbers
 
 
-def _drop_totals(table: Table) -> None:
-    """Published matrices often carry their sums in the margins."""
-    for name in [name for name in table.columns if headers.TOTAL.fullmatch(key(name))]:
+def _drop_margins(table: Table) -> None:
+    """Published matrices often carry sums and remarks, which must not pass for groups."""
+    for name in [name for name in table.columns if headers.TOTAL.fullmatch(key(name)) or is_free_text(name)]:
         del table.columns[name]
-        table.options.notes.append(f"Skipped the column of totals, '{name}'.")
-    index, labels = distinct(next(iter(table.columns.values())))
-    if table.rows > 1 and key(labels[index[-1]]) in ("total", "totals", "sum"):
-        table.rows -= 1
-        table.columns = {name: column[:-1] for name, column in table.columns.items()}
-        table.origin = table.origin.take(np.arange(table.rows))
-        table.numbers = replace(table.numbers, origin=table.origin)
-        table.options.notes.append("Skipped the row of totals.")
+        table.options.notes.append(f"Skipped the column '{name}'.")

@@ -73,7 +73,15 @@ def is_reserved(name: str) -> bool:
     return has_role or bool(series([name]) or TOTAL.fullmatch(key(name)))
 
 
-def form_of(cells: Sequence[Any], chosen: Mapping[str, Any]) -> str | None:
+def _are_labels(names: list[str], run: dict[str, int]) -> bool:
+    """Whether bare numbers are years or count the occasions, and so are not a row of data."""
+    numbers = sorted(run[name] for name in names)
+    if numbers[0] >= 1800 and numbers[-1] < 2500:
+        return len(set(numbers)) > 1
+    return len(numbers) > 2 and numbers[0] > 0 and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
+
+
+def form_of(cells: Sequence[Any], chosen: Mapping[str, Any], surely_headers: bool = False) -> str | None:
     """The form of table that a row of headers announces, or None if it is no such row."""
     names = [label(cell) for cell in cells[:5000]]
 
@@ -90,8 +98,8 @@ def form_of(cells: Sequence[Any], chosen: Mapping[str, Any]) -> str | None:
         return "matrix"
     records = has("animal") and (has("date") or has("year"))
     long = [run for start, run in runs.items() if len(run) > 1 and (start, len(run)) != ("tag", 2)]
-    # A row of data such as 1, 0, 1 repeats itself, as headers do not.
-    filled = [name for name in names if name]
-    if long and len(set(filled)) >= len(filled) - 1 and not ("0" in names and names.count("0") + names.count("1") > 2):
+    if long and (
+        surely_headers or "" not in runs or _are_labels([name for name in names if name in runs[""]], runs[""])
+    ):
         return "records" if records and (has("event") or has("state") or max(map(len, long)) < 3) else "occasions"
     return "records" if records else None

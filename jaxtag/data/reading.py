@@ -10,12 +10,14 @@ import pandas as pd
 
 from jaxtag.data import forms, headers, tables
 from jaxtag.data.cells import label
+from jaxtag.data.delimited import from_text
 from jaxtag.data.histories import Histories
 from jaxtag.data.inp import looks_like_inp, read_inp
 from jaxtag.data.options import Options
 from jaxtag.data.origin import Origin
 from jaxtag.data.records import read_records
 from jaxtag.data.text import decode, read_bytes
+from jaxtag.data.workbooks import from_workbook
 from jaxtag.errors import JaxtagError, suggest
 
 
@@ -92,12 +94,12 @@ def read(
 def _from_file(path: Path, origin: Origin, options: Options) -> Histories:
     content = read_bytes(path, origin)
     if content.startswith(b"PK\x03\x04"):
-        return _from_table(tables.from_workbook(content, origin.source, options))
+        return _from_table(from_workbook(content, origin.source, options))
     text = decode(content, options.encoding, origin, options.notes)
     del content
     if path.suffix.lower() == ".inp" or looks_like_inp(text):
         return read_inp(text, origin.source, options)
-    return _from_table(tables.from_text(text, origin.source, options))
+    return _from_table(from_text(text, origin.source, options))
 
 
 def _from_table(table: tables.Table) -> Histories:

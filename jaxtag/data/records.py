@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtag import limits
 from jaxtag.data.cells import MISSING, distinct, flags, key, unguard
 from jaxtag.data.coding import SYMBOL, cell_symbol
-from jaxtag.data.covariates import factor
+from jaxtag.data.covariates import factor, is_free_text
 from jaxtag.data.forms import remaining_covariates
 from jaxtag.data.histories import Histories, check_layout
 from jaxtag.data.occasions import Placed, place
@@ -138,7 +138,7 @@ def _kinds(table: Table) -> np.ndarray:
         return np.full(table.rows, CAPTURED)
     index, labels = distinct(column)
     kinds = np.array([meanings.get(key(each) or each, -1) for each in labels])
-    example = {each: "captured" for each, kind in zip(labels[:50], kinds, strict=False) if kind < 0}
+    example = {each[:20]: "..." for each, kind in zip(labels[:50], kinds, strict=False) if kind < 0 and each}
     remedy = f"Write {', '.join(_KINDS)}, or say what each word means, as in events={dict(list(example.items())[:3])}."
     table.origin.refuse([(kinds[index] < 0, "the event is missing or unknown", remedy)], lambda row: labels[index[row]])
     return kinds[index]
@@ -271,7 +271,7 @@ def _at_first_capture(
         if column.dtype == "category" and "age" not in key(name):
             value = value.where(value.notna() | varies, by_animal.first().reset_index(drop=True))
         columns[name] = value
-        if varies.any() and key(name) not in ("note", "notes", "comment", "comments", "remarks"):
+        if varies.any() and not is_free_text(name):
             row = first[varies.argmax()]
             changing.append(f"'{name}' ({table.origin.place(row)}: {show(row)})")
     if changing:

@@ -57,9 +57,9 @@ def decode(content: bytes, encoding: str | None, origin: Origin, notes: list[str
         if chosen:
             line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise origin.error(f"line {line} is not valid {chosen}. Save the file again as UTF-8.") from None
-        # Only labels can differ between code pages. Latin-1 takes the five bytes that Windows-1252 leaves out.
-        table = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
-        text = codecs.charmap_decode(content, "strict", table)[0]  # type: ignore[arg-type]
+        # Only labels can differ between code pages. Going byte by byte keeps whatever part is UTF-8.
+        table = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+        text = re.sub("[\udc80-\udcff]", lambda byte: table[ord(byte[0])], content.decode("utf-8", "surrogateescape"))
         notes.append("The file is not UTF-8, and was read as Windows-1252. If labels look wrong, give encoding=.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
