@@ -13,8 +13,8 @@ class Parameter:
     """One parameter of a family, which users model with a formula.
 
     `at` says when it acts: in the "interval" that an occasion opens, on the "occasion" that closes it (capture), or
-    once, at "release". `kind` is "probability" or "rate". A parameter that is `per_time` is stated per unit of time, and
-    is raised to (a rate: multiplied by) the length of each interval. `start` is a plausible value; `formula` is the
+    once, at "release". `kind` is "probability" or "rate". A parameter that is `per_time` is stated per unit of time,
+    and is raised to (a rate: multiplied by) the length of each interval. `start` is a plausible value; `formula` is the
     default formula, and `fixed` a value that holds unless the user gives a formula or another value.
 
     `by` gives variables that the parameter has a value for each level of, such as {"stratum": ("A", "B")}; the family's

@@ -31,10 +31,8 @@ class Quantities:
     @property
     def outside(self) -> np.ndarray:
         """Which the design says nothing of."""
-        return (
-            self.rows.outside.reshape(-1, self.transform.group).any(axis=1)[self.pick // self.transform.group]
-            & ~self.fixed
-        )
+        group = self.transform.group
+        return (self.rows.outside.reshape(-1, group).sum(axis=1)[self.pick // group] > 0) & ~self.fixed
 
     def values(self, coef: Array) -> Array:
         """[..., quantities] from [..., coefficients], in NumPy or JAX."""

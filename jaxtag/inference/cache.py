@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -34,14 +34,23 @@ def use_disk_cache() -> Path | None:
     return Path(folder)
 
 
+def compiler_options() -> dict[str, Any]:
+    """Settings that shorten compilation."""
+    # Up to JAX 0.10 the older CPU code generator is still there, and takes half the time for code that is as fast.
+    return {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+
+
 class Program:
     """A jitted function whose leading arguments are static. Threads that need the same program wait for one."""
 
     def __init__(self, function: Callable[..., Any], static: int) -> None:
         self.function, self.static = function, static
-        self.jitted = jax.jit(function, static_argnums=range(static))
         self._seen: set[Any] = set()
         self._lock = threading.Lock()
+
+    @cached_property
+    def jitted(self) -> Any:
+        return jax.jit(self.function, static_argnums=range(self.static), compiler_options=compiler_options())
 
     def __call__(self, *arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments[self.static :])

@@ -29,6 +29,20 @@ class Uncertainty(NamedTuple):
         root = vectors[..., count:] / np.sqrt(np.maximum(np.abs(values), _FLOOR))[..., None, count:]
         return cls(root, vectors[..., :count], redundancy)
 
+    @classmethod
+    def from_hessians(cls, hessians: np.ndarray, definite: np.ndarray, redundancy: Redundancy) -> "Uncertainty":
+        """For many fits, where Cholesky factors are much cheaper than eigenvectors."""
+        if redundancy.directions.size:
+            return cls.from_spectrum(*np.linalg.eigh(hessians), redundancy)
+        root = np.empty_like(hessians)
+        try:
+            factors = np.linalg.cholesky(hessians[definite] + _FLOOR * np.eye(hessians.shape[-1]))
+            root[definite] = np.linalg.inv(factors).swapaxes(-1, -2)
+        except np.linalg.LinAlgError:
+            definite = np.zeros_like(definite)
+        root[~definite] = cls.from_spectrum(*np.linalg.eigh(hessians[~definite]), redundancy).root
+        return cls(root, root[..., :0], redundancy)
+
     def part(self, span: slice) -> "Uncertainty":
         """For quantities that depend on these coefficients alone."""
         redundancy = Redundancy(self.redundancy.point[span], self.redundancy.directions[span])

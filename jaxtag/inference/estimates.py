@@ -51,11 +51,13 @@ def real_estimates(
     status = np.where(fixed, 3, np.where(confounded, 2, on_limit.astype(int)))
 
     estimate = np.where(quantities.outside, np.nan, quantities.values(coef))
-    lower, upper = _interval(transform, eta, normal_quantile(level) * link_se)
+    limits = _interval(transform, eta, normal_quantile(level) * link_se)
+    lower, upper = (np.where(status == 0, ceiling * each, np.where(fixed, estimate, np.nan)) for each in limits)
     return Estimates(
         estimate,
         np.where(status == 0, ceiling * share_se, np.where(fixed, 0, np.nan)),
-        *(np.where(status == 0, ceiling * limit, np.where(fixed, estimate, np.nan)) for limit in (lower, upper)),
+        lower,
+        upper,
         STATUSES[status],
     )
 
@@ -70,9 +72,9 @@ def _interval(transform: Transform, eta: np.ndarray, half: np.ndarray) -> tuple[
 
 
 def real_gradients(quantities: Quantities, coef: np.ndarray) -> np.ndarray:
-    """The gradients [quantities, coefficients] of the real values."""
+    """The gradients [..., quantities, coefficients] of the real values."""
     eta, gradient, ceiling = quantities.on_link_scale(coef)
-    return gradient * np.where(quantities.fixed, 0, ceiling * LINKS[quantities.transform.link].slope(eta))[:, None]
+    return gradient * np.where(quantities.fixed, 0, ceiling * LINKS[quantities.transform.link].slope(eta))[..., None]
 
 
 def coefficient_errors(to_user: np.ndarray, uncertainty: Uncertainty) -> np.ndarray:

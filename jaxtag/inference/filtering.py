@@ -1,14 +1,13 @@
 """The forward step in NumPy, for what is done once and would not repay a compilation."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxtag.inference.events import Events
 from jaxtag.inference.paths import Paths
 from jaxtag.inference.structure import Structure
-from jaxtag.likelihoods.process import advance, matches
+from jaxtag.likelihoods.process import Process, Values, matches, total
 
 
 class Outcomes(NamedTuple):
@@ -19,9 +18,16 @@ class Outcomes(NamedTuple):
     belief: np.ndarray  # [events, states, animals]
 
 
-def start_belief(events: Events, values: Mapping[str, Any], root: np.ndarray, belief: np.ndarray) -> np.ndarray:
-    """The belief [states, animals], renewed where `root` is not negative."""
-    return np.where(root >= 0, np.array(events.process.root_belief(values, root)), belief)
+def start_belief(process: Process, values: Values, root: np.ndarray, belief: np.ndarray) -> np.ndarray:
+    """The belief [states, animals], renewed where `root` is not negative.
+
+    Root s is certainty of state s, and root states + c is a first release with code c.
+    """
+    belief = np.where(root >= 0, root == np.arange(len(belief))[:, None], belief)
+    for code, shares in process.releases(values).items():
+        for state, share in shares.items():
+            belief[state] += (root == len(belief) + code) * share
+    return belief
 
 
 def outcomes(
@@ -39,22 +45,22 @@ def outcomes(
     situations = structure.situations(animal, step, caught, events.code[blank] > 0)
     known = np.min(situations, axis=0, initial=0) >= 0
     values = structure.values_at(table_values, [np.maximum(each, 0) for each in situations])
-    before = list(start_belief(events, values, root, belief))
+    before = start_belief(process, values, root, belief)
     moves, sightings = process.moves(values), process.sightings(values)
 
     # An animal's events have a '.' exactly where its own history has one.
     candidates = np.flatnonzero(events.possible & (np.bincount(blank, minlength=len(events.blank))[events.blank] > 0))
-    probability, after = np.zeros((len(candidates), count)), np.zeros((len(candidates), len(before), count))
+    joint = np.zeros((len(candidates), len(before), count))
     for index, event in enumerate(candidates):
-        reports, codes = (
-            matches(int(events.report[event]), events.missed_report),
-            matches(int(events.code[event]), events.missed_code),
-        )
-        states, share = advance(before, moves, sightings, reports, codes)
-        probability[index] = np.asarray(share) * (known & (blank == events.blank[event]))
-        for state, each in enumerate(states):
-            after[index, state] = each
-    return Outcomes(candidates, probability, after)
+        reports = matches(int(events.report[event]), events.missed_report)
+        codes = matches(int(events.code[event]), events.missed_code)
+        for state in {each.state for each in sightings if each.code in codes}:
+            seen = total(each.probability for each in sightings if each.state == state and each.code in codes)
+            ways = [move for move in moves if move.destination == state and move.report in reports]
+            joint[index, state] = seen * total(before[move.origin] * move.probability for move in ways)
+    probability = joint.sum(axis=1)
+    joint /= np.where(probability > 0, probability, 1)[:, None]
+    return Outcomes(candidates, probability * (known & (blank == events.blank[candidates, None])), joint)
 
 
 def follow(structure: Structure, coef: np.ndarray, paths: Paths) -> Iterator[tuple[np.ndarray, Outcomes, np.ndarray]]:

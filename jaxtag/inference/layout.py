@@ -1,15 +1,17 @@
 """Merged cells as the padded arrays of a compiled program, shared by every model of a set."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import compress
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxtag.design.distinct import distinct
 from jaxtag.design.matrix import Table
 from jaxtag.inference.cells import Cells, Source, merge_cohorts, merge_steps
-from jaxtag.inference.objective import Block, Predictor, Problem
+from jaxtag.inference.objective import Block, Multinomial, Predictor, Problem, Recursion
 from jaxtag.inference.paths import Paths
 from jaxtag.inference.structure import Structure
 from jaxtag.likelihoods.forward import Steps
@@ -36,22 +38,42 @@ class Sizes(NamedTuple):
     blocks: int
     width: int
     coefficients: int
+    moves: int
+    sightings: int
     situations: tuple[int, ...]  # for each slot
     columns: tuple[int, ...]
 
     def standard(self) -> "Sizes":
-        # A matrix with a row for each animal is too large to pad with empty columns.
-        columns = [rounded_up(size, 16) if self.blocks == 1 else size for size in self.columns]
+        if self.blocks > 1:
+            # Data this large seldom share a program with others, and padding would cost more than a compilation.
+            return self
+        width, moves, sightings = (rounded_up(size, 32) for size in (self.width, self.moves, self.sightings))
         situations = tuple(rounded_up(size, 32) for size in self.situations)
-        return Sizes(
-            self.blocks, rounded_up(self.width, 32), rounded_up(self.coefficients, 24), situations, tuple(columns)
-        )
+        columns = tuple(size and rounded_up(size, 16) for size in self.columns)
+        return Sizes(1, width, rounded_up(self.coefficients, 24), moves, sightings, situations, columns)
 
     def covering(self, other: "Sizes") -> "Sizes":
-        return Sizes._make(
-            tuple(map(max, mine, theirs)) if isinstance(mine, tuple) else max(mine, theirs)  # type: ignore[call-overload]
-            for mine, theirs in zip(self, other, strict=True)
-        )
+        return Sizes(*jax.tree.map(max, tuple(self), tuple(other)))
+
+
+class _Rows(NamedTuple):
+    """The distinct values of something over the cells, numbered within each block."""
+
+    of_cell: np.ndarray  # [cells]
+    example: np.ndarray  # [rows] a cell that has it
+    local: np.ndarray  # [rows] its number within its block
+
+    @classmethod
+    def find(cls, block: np.ndarray, columns: Sequence[np.ndarray]) -> "_Rows":
+        row, example = distinct([block, *columns], len(block))
+        order = np.argsort(block[example], kind="stable")
+        local, ordered = np.empty(len(example), dtype=np.int32), block[example][order]
+        local[order] = np.arange(len(example)) - np.searchsorted(ordered, ordered)
+        return cls(local[row], example, local)
+
+    @property
+    def size(self) -> int:
+        return int(self.local.max(initial=0)) + 1
 
 
 class Layout:
@@ -79,12 +101,24 @@ class Layout:
 
         # Within a block, a slot has a row for each combination of the situations of its tables.
         self._situations = dict(zip(tables, self.cells.situations, strict=True))
-        self._rows = [self._local_rows(own) for own in slots]
+        block, event, process = self.cells.block, self.cells.event, self.kernel.process
+        self._rows = [_Rows.find(block, [self._situations[table] for table in own]) for own in slots]
+        self._moves = self._sightings = _Rows.find(block[:0], [])
+        if not is_recovery(process):
+            self._release = np.maximum(-1 - self.cells.parent - len(process.states), 0)
+            self._moving = self.kernel.taken_by(process.transition, process.release)
+            self._seeing = self.kernel.taken_by(process.observation)
+            rows = [each.of_cell for each in self._rows]
+            self._moves = _Rows.find(block, [*compress(rows, self._moving), self.events.report[event], self._release])
+            self._sightings = _Rows.find(block, [*compress(rows, self._seeing), self.events.code[event]])
         self.sizes = Sizes(
-            blocks=int(self.cells.block.max(initial=0)) + 1,
+            blocks=int(block.max(initial=0)) + 1,
             width=int(self.cells.position.max(initial=0)) + 1,
             coefficients=max(1, *(structure.size for structure in structures)),
-            situations=tuple(int(local.max(initial=0)) + 1 for _, _, local in self._rows),
+            # The last row of each table is for padding.
+            moves=self._moves.size + 1,
+            sightings=self._sightings.size + 1,
+            situations=tuple(rows.size for rows in self._rows),
             columns=tuple(max(table.rows.matrix.shape[1] for table in own) for own in slots),
         )
         self._predictors: dict[Table, Predictor] = {}
@@ -109,15 +143,6 @@ class Layout:
             ]
         )
 
-    def _local_rows(self, tables: list[Table]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each cell's row; and for each row, a cell that has it and its place within the block."""
-        block = self.cells.block
-        row, example = distinct([block, *(self._situations[table] for table in tables)], len(block))
-        order = np.argsort(block[example], kind="stable")
-        local, ordered = np.empty(len(example), dtype=np.int32), block[example][order]
-        local[order] = np.arange(len(example)) - np.searchsorted(ordered, ordered)
-        return row, example, local
-
     @cached_property
     def _place(self) -> np.ndarray:
         return (
@@ -125,36 +150,57 @@ class Layout:
         ) * self.sizes.width + self.cells.position
 
     def _spread(self, values: Any, padding: Any, dtype: type) -> np.ndarray:
-        array = np.full((self.sizes.blocks, self.population.steps, self.sizes.width), padding, dtype=dtype)
+        array: np.ndarray = np.full((self.sizes.blocks, self.population.steps, self.sizes.width), padding, dtype=dtype)
         array.reshape(-1)[self._place] = values
+        return array
+
+    def _tabulate(self, rows: _Rows, size: int, values: np.ndarray, padding: int = 0) -> np.ndarray:
+        """[blocks, size] from a value for each cell, which the cells of a row share."""
+        array = np.full((self.sizes.blocks, size), padding, dtype=np.int32)
+        array[self.cells.block[rows.example], rows.local] = values[rows.example]
         return array
 
     @cached_property
     def _arranged(self) -> Any:
-        events, event = self.events, self.cells.event
+        events, event, sizes = self.events, self.cells.event, self.sizes
         if is_recovery(self.kernel.process):
-            return Cohorts._make(
+            cohorts = Cohorts._make(
                 [self._spread(True, False, bool), self._spread(events.report[event] == 0, False, bool)]
             )
+            return Multinomial._make([cohorts, tuple(self._spread(rows.of_cell, 0, np.int32) for rows in self._rows)])
+        moves, sightings = (
+            partial(self._tabulate, self._moves, sizes.moves),
+            partial(self._tabulate, self._sightings, sizes.sightings),
+        )
         # Padding observes nothing, and so has probability 1.
-        return Steps._make(
+        steps = [
+            self._spread(np.where(self._release > 0, -1, self.cells.parent), -1, np.int32),
+            self._spread(self._moves.of_cell, sizes.moves - 1, np.int32),
+            self._spread(self._sightings.of_cell, sizes.sightings - 1, np.int32),
+        ]
+        return Recursion._make(
             [
-                self._spread(self.cells.parent, -1, np.int32),
-                self._spread(events.code[event], events.missed_code, np.int16),
-                self._spread(events.report[event], events.missed_report, np.int16),
+                Steps._make(steps),
+                tuple(
+                    moves(rows.of_cell) if used else None for rows, used in zip(self._rows, self._moving, strict=True)
+                ),
+                moves(events.report[event], events.missed_report),
+                moves(self._release),
+                tuple(
+                    sightings(rows.of_cell) if used else None
+                    for rows, used in zip(self._rows, self._seeing, strict=True)
+                ),
+                sightings(events.code[event], events.missed_code),
             ]
         )
 
     def _predictor(self, slot: int, table: Table) -> Predictor:
-        row, example, local = self._rows[slot]
-        situation = np.zeros((self.sizes.blocks, self.sizes.situations[slot]), dtype=np.int64)
-        situation[self.cells.block[example], local] = self._situations[table][example]
+        situation = self._tabulate(self._rows[slot], self.sizes.situations[slot], self._situations[table])
         cells = table.cells_of(situation)
         matrix = np.zeros((*cells.shape, self.sizes.columns[slot]))
         matrix[..., : table.rows.matrix.shape[1]] = table.rows.matrix[cells]
         length = None if table.length is None else table.length[situation]
-        index = None if situation.shape[1] == 1 else self._spread(local[row], 0, np.int32)
-        return Predictor._make([matrix, table.rows.offset[cells], table.rows.fixed[cells], length, index])
+        return Predictor._make([matrix, table.rows.offset[cells], table.rows.fixed[cells], length])
 
     def problem(self, structure: Structure) -> Problem:
         """The arrays of one of the structures. Its coefficients come first, and any others have no effect."""
@@ -203,7 +249,7 @@ class Layout:
 
     @cached_property
     def incidence(self) -> Any:
-        """The sparse matrix [merged paths, cells] of which `weights` is the product, for many sets of counts at once."""
+        """The sparse matrix [merged paths, cells] of which `weights` is the product, for many sets of counts."""
         from scipy import sparse
 
         used = self.factors.T >= 0

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtag.design.links import LINKS, Transform
-from jaxtag.likelihoods.forward import Steps, step_probabilities, take, weighted_log
-from jaxtag.likelihoods.process import Process
+from jaxtag.design.links import Transform
+from jaxtag.likelihoods.forward import Steps, forward, move_table, sighting_table, take, weighted_log
+from jaxtag.likelihoods.process import Process, arguments
 from jaxtag.likelihoods.recovery import Cohorts, recovery_factors
 
 
@@ -31,30 +31,56 @@ class Kernel(NamedTuple):
     process: Process
     slots: tuple[Slot, ...]
 
-    def name(self, components: Sequence[Sequence[Any]]) -> dict[str, Any]:
+    def name(self, components: Sequence[Sequence[Any] | None]) -> dict[str, Any]:
         """Each slot's arrays, one for each component, under the names that the process knows."""
         return {
             name: arrays[0] if slot.keys is None else dict(zip(slot.keys, arrays, strict=True))
             for slot, arrays in zip(self.slots, components, strict=True)
+            if arrays is not None
             for name in slot.names
         }
 
+    def taken_by(self, *functions: Callable[..., Any] | None) -> list[bool]:
+        """Which slots the functions of the process take."""
+        wanted = [arguments(function) for function in functions if function is not None]
+        return [any(names is None or names.keys() & slot.names for names in wanted) for slot in self.slots]
+
 
 class Predictor(NamedTuple):
-    """One slot's distinct rows within a block, and the row that each cell takes."""
+    """One slot's distinct rows within a block."""
 
     matrix: Array  # [situations * components, columns]
     offset: Array  # [situations * components]
     fixed: Array  # [situations * components], NaN where free
     length: Array | None  # [situations]
-    situation: Array | None  # [levels, width]; None if there is only one
+
+
+Situations = tuple[Array | None, ...]  # for each slot that is needed, a row of its predictor
+
+
+class Recursion(NamedTuple):
+    """Cells of the forward recursion, and the distinct moves and sightings that they are made of."""
+
+    steps: Steps
+    moving: Situations  # each [moves]
+    report: Array  # [moves]
+    release: Array  # [moves]
+    seeing: Situations  # each [sightings]
+    code: Array  # [sightings]
+
+
+class Multinomial(NamedTuple):
+    """Cells of the recovery multinomial."""
+
+    cohorts: Cohorts
+    situations: Situations  # each [years, cohorts]
 
 
 class Block(NamedTuple):
     """As many cells as fit in the processor's cache."""
 
     predictors: tuple[Predictor, ...]
-    cells: Steps | Cohorts
+    cells: Recursion | Multinomial
 
 
 class Problem(NamedTuple):
@@ -64,45 +90,60 @@ class Problem(NamedTuple):
     blocks: Block  # every array has a further, leading axis of blocks
 
 
-def _predict(kernel: Kernel, coef: Array, columns: Sequence[Array], block: Block) -> tuple[dict[str, Any], Array]:
-    """The values in every cell, and the log of the distance to the limits for links that can pass them."""
-    shape, components, clearance = block.cells[0].shape, [], jnp.zeros(())
-    for slot, index, (matrix, offset, fixed, length, situation) in zip(
-        kernel.slots, columns, block.predictors, strict=True
-    ):
+def predict(kernel: Kernel, coef: Array, columns: Sequence[Array], block: Block) -> tuple[list[Array], Array]:
+    """Each slot's values [situations, components], and their log distance from limits that no link enforces."""
+    tables, clearance = [], jnp.zeros(())
+    for slot, index, (matrix, offset, fixed, length) in zip(kernel.slots, columns, block.predictors, strict=True):
         transform, values = slot.transform, fixed
         if matrix.shape[1]:
-            eta = jnp.sum(matrix * take(coef, index), axis=1) + offset
+            eta = matrix @ take(coef, index) + offset
             values = transform.values(eta, fixed)
             if transform.can_leave_range:
-                free = jnp.where(jnp.isnan(fixed), LINKS[transform.link].inverse(eta), 0.5)
-                clearance += jnp.sum(
-                    jnp.log(free * (1 - free) if transform.kind == "probability" else free / (1 + jnp.abs(free)))
-                )
+                free = jnp.where(jnp.isnan(fixed), values, 0.5)
+                room = free * (1 - free) if transform.kind == "probability" else free / (1 + jnp.abs(free))
+                clearance += jnp.sum(jnp.log(room))
         values = values.reshape(-1, len(slot.keys or [None]))
-        if length is not None:
-            values = transform.over_interval(values, length[:, None])
-        components.append(
-            [jnp.broadcast_to(each[0], shape) if situation is None else take(each, situation) for each in values.T]
-        )
-    return kernel.name(components), clearance
+        tables.append(values if length is None else transform.over_interval(values, length[:, None]))
+    return tables, clearance
 
 
-def _probabilities(kernel: Kernel, values: dict[str, Any], cells: Steps | Cohorts) -> Array:
-    if isinstance(cells, Cohorts):
-        return recovery_factors(kernel.process, values, cells)
-    return step_probabilities(kernel.process, values, cells)
+def _gather(kernel: Kernel, values: Sequence[Array], situations: Situations) -> dict[str, Any]:
+    def components(table: Array, index: Array) -> list[Array]:
+        rows = jnp.broadcast_to(table[0], (*index.shape, table.shape[1])) if len(table) == 1 else take(table, index)
+        return [rows[..., component] for component in range(table.shape[1])]
+
+    return kernel.name(
+        [None if each is None else components(table, each) for table, each in zip(values, situations, strict=True)]
+    )
+
+
+def tables_of(kernel: Kernel, values: Sequence[Array], cells: Recursion) -> tuple[Array, Array]:
+    """The tables of moves and of sightings."""
+    return (
+        move_table(kernel.process, _gather(kernel, values, cells.moving), cells.report, cells.release),
+        sighting_table(kernel.process, _gather(kernel, values, cells.seeing), cells.code),
+    )
+
+
+def _probabilities(kernel: Kernel, values: Sequence[Array], cells: Recursion | Multinomial) -> Array:
+    if isinstance(cells, Multinomial):
+        return recovery_factors(kernel.process, _gather(kernel, values, cells.situations), cells.cohorts)
+    return forward(*tables_of(kernel, values, cells), cells.steps).probability
+
+
+def with_barrier(kernel: Kernel, value: Array, clearance: Array, barrier: Array | float) -> Array:
+    """Reject values past a limit. A positive `barrier` also keeps them away from it."""
+    if any(slot.transform.can_leave_range for slot in kernel.slots):
+        return jnp.where(jnp.isfinite(clearance), value + barrier * clearance, -jnp.inf)
+    return value
 
 
 def block_log_likelihood(
     kernel: Kernel, coef: Array, columns: Sequence[Array], block: Block, weights: Array, barrier: Array | float = 0.0
 ) -> Array:
-    """One block's log-likelihood. A positive `barrier` keeps values off limits that their link does not enforce."""
-    values, clearance = _predict(kernel, coef, columns, block)
-    value = weighted_log(weights, _probabilities(kernel, values, block.cells))
-    if any(slot.transform.can_leave_range for slot in kernel.slots):
-        value = jnp.where(jnp.isfinite(clearance), value + barrier * clearance, -jnp.inf)
-    return value
+    """One block's log-likelihood."""
+    values, clearance = predict(kernel, coef, columns, block)
+    return with_barrier(kernel, weighted_log(weights, _probabilities(kernel, values, block.cells)), clearance, barrier)
 
 
 def over_blocks(function: Callable[..., Any], *arrays: Any) -> Any:
@@ -126,6 +167,6 @@ def cell_probabilities(kernel: Kernel, coef: Array, problem: Problem) -> Array:
     """Each cell's probability [blocks, levels, width]. A path's probability is the product over its cells."""
 
     def one(block: Block) -> Array:
-        return _probabilities(kernel, _predict(kernel, coef, problem.columns, block)[0], block.cells)
+        return _probabilities(kernel, predict(kernel, coef, problem.columns, block)[0], block.cells)
 
     return over_blocks(one, problem.blocks)

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from jaxtag.design.links import Array as Either
+
 # How much of the Hessian an evaluation gives: none, an estimate from part of the data, or all of it.
 GRADIENT, SAMPLED, EXACT = 0, 1, 2
 # Coefficients are on the link scale, so these need no scaling.
@@ -32,15 +34,15 @@ class Controls(NamedTuple):
 
 
 class Optimum(NamedTuple):
-    """Where the search ended. The Hessian is exact."""
+    """Where the search ended. The Hessian is exact. The arrays are JAX's within a program and NumPy's outside."""
 
-    point: Array
-    value: Array
-    gradient: Array
-    hessian: Array
-    converged: Array
-    definite: Array  # whether the damped Hessian had a Cholesky factor
-    iterations: Array
+    point: Either
+    value: Either
+    gradient: Either
+    hessian: Either
+    converged: Either
+    definite: Either  # whether the damped Hessian had a Cholesky factor
+    iterations: Either
 
 
 class _State(NamedTuple):
@@ -56,7 +58,7 @@ class _State(NamedTuple):
 def minimise(evaluate: Evaluate, start: Array, controls: Controls, curvature: Array | None = None) -> Optimum:
     """Minimise a function whose `evaluate(point, effort)` gives its value, gradient and Hessian.
 
-    A value that is not finite rejects the step. `curvature` is a guess at the Hessian, which saves computing the first.
+    A value that is not finite rejects the step. `curvature`, unless it is 0, is a guess that saves the first Hessian.
     """
     size = len(start)
     padding = jnp.diag(jnp.arange(size) >= controls.coefficients)
@@ -104,17 +106,20 @@ def minimise(evaluate: Evaluate, start: Array, controls: Controls, curvature: Ar
         step = jnp.where(exhausted | (level & ~settled), 0, step)
         return _State(best, model, step, radius, effort.astype(jnp.int32), age, done)
 
-    no, count, square = jnp.array(False), jnp.array(0, jnp.int32), jnp.zeros((size, size))
+    model = jnp.zeros((size, size)) if curvature is None else curvature
+    effort = jnp.where(jnp.any(model != 0), GRADIENT, SAMPLED).astype(jnp.int32)
+    best = unstarted(start)
     state = _State(
-        best=Optimum(start, jnp.array(jnp.inf, float), jnp.zeros(size), square, no, no, count),
-        model=square if curvature is None else curvature,
-        step=jnp.zeros(size),
-        radius=jnp.array(_FIRST_RADIUS, float),
-        effort=jnp.array(SAMPLED if curvature is None else GRADIENT, jnp.int32),
-        age=count,
-        done=no,
+        best, model, jnp.zeros(size), jnp.array(_FIRST_RADIUS, float), effort, best.iterations, best.converged
     )
     return jax.lax.while_loop(lambda state: ~state.done, iterate, state).best
+
+
+def unstarted(start: Array) -> Optimum:
+    size, no = len(start), jnp.array(False)
+    return Optimum(
+        start, jnp.array(jnp.inf, float), jnp.zeros(size), jnp.zeros((size, size)), no, no, jnp.array(0, jnp.int32)
+    )
 
 
 def _bfgs(model: Array, step: Array, bend: Array, change: Array) -> Array:
@@ -139,4 +144,5 @@ def _damped_step(model: Array, gradient: Array, damping: Array) -> tuple[Array, 
 
     step = solve(model)
     definite = jnp.isfinite(jnp.sum(step))
-    return *jax.lax.cond(definite, lambda: (model, step), reflect), definite
+    model, step = jax.lax.cond(definite, lambda: (model, step), reflect)
+    return model, step, definite

@@ -80,7 +80,7 @@ class _Frontier(NamedTuple):
 
 
 def possible_stretches(structures: Sequence[Structure], coef: np.ndarray) -> Paths:
-    """Stretches that released animals could have: all of them or, where they are too many, the shortest and a sample."""
+    """Stretches that released animals could have: all of them or, if they are too many, the shortest and a sample."""
     structure = structures[0]
     events, observed, steps = structure.events, structure.animals.paths, structure.population.steps
     table_values, generator = structure.table_values(coef), np.random.default_rng(0)

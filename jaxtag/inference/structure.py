@@ -48,7 +48,7 @@ class Animals:
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Designs for the parameters of a process, on some animals. Coefficients are internal ones unless said otherwise."""
+    """Designs for the parameters of a process, on some animals. Coefficients are the internal ones."""
 
     animals: Animals
     designs: tuple[Design, ...]  # one for each parameter that is not the same as another

@@ -36,7 +36,8 @@ def barker(
 ) -> Array:
     """Log-likelihood of LDLD histories [animals, 2 T], where D is 1 for a death and 2 for a resighting.
 
-    `S`, `r`, `R` and `RPrime` have T values, `p` and `F` have T - 1, and `FPrime`, the probability of return, has T - 2.
+    `S`, `r`, `R` and `RPrime` have T values, `p` and `F` have T - 1, and `FPrime`, the probability of return, has T -
+    2.
     """
     histories = jnp.asarray(histories, dtype=int)
     animals, occasions = histories.shape[0], histories.shape[1] // 2

@@ -20,7 +20,7 @@ PROCESS = Process(states=("alive", "dead"), codes=("1",), transition=_transition
 
 
 def cjs(Phi: ArrayLike, p: ArrayLike, histories: ArrayLike, freq: ArrayLike | None = None) -> Array:
-    """Log-likelihood of 0/1 histories [animals, T]. `Phi` and `p` have T - 1 values; those of `p` start at occasion 2."""
+    """Log-likelihood of 0/1 histories [animals, T]. `Phi` and `p` have T - 1 values; `p` starts at occasion 2."""
     histories = jnp.asarray(histories, dtype=int)
     animals, steps = histories.shape[0], histories.shape[1] - 1
     values = {"Phi": by_step("Phi", Phi, animals, steps), "p": by_step("p", p, animals, steps)}

@@ -1,35 +1,83 @@
 """The forward recursion, over histories that share whatever steps they have in common."""
 
+from collections.abc import Iterable
+from itertools import product
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtag.likelihoods.process import Process, Values, advance, matches
+from jaxtag.likelihoods.process import Process, Values, matches, total
 
 
 class Steps(NamedTuple):
     """Steps of histories, each array [levels, width]. A step continues one in the level before, or starts afresh."""
 
-    parent: Array  # its position in the level before, or -1 - root
-    code: Array  # index into the process's codes; one past the last is '.'
-    report: Array  # likewise
+    parent: Array  # its position in the level before, or -1 - the state that it starts in
+    move: Array  # its row in the table of moves
+    sighting: Array  # its row in the table of sightings
 
 
-def step_probabilities(process: Process, values: Values, steps: Steps) -> Array:
-    """The probability [levels, width] of what each step observes, given the history before it."""
+class Filtered(NamedTuple):
+    """The forward recursion's results for each step."""
 
-    def level(previous: list[Array], inputs: tuple[Values, Steps]) -> tuple[list[Array], Array]:
-        values, (parent, code, report) = inputs
-        afresh, position = parent < 0, jnp.maximum(parent, 0)
-        roots = process.root_belief(values, -1 - parent)
-        belief = [jnp.where(afresh, root, take(old, position)) for root, old in zip(roots, previous, strict=True)]
-        reports, codes = matches(report, len(process.reports)), matches(code, len(process.codes))
-        return advance(belief, process.moves(values), process.sightings(values), reports, codes)
+    probability: Array  # [levels, width] of what the step observes, given the history before it
+    before: Array  # [levels, width, states] the belief at its start
+    arrived: Array  # [levels, width, states] the belief moved through the interval, before the occasion is seen
 
-    return jax.lax.scan(level, [jnp.zeros(steps.parent.shape[1])] * len(process.states), (values, steps))[1]
+
+def move_table(process: Process, values: Values, report: Array, release: Array | None = None) -> Array:
+    """[rows, from, to] the probability of each move together with the row's report; one past the last report is '.'.
+
+    Where `release` is not 0 it is a code at first release, and every `from` stands for the states that this implies.
+    """
+    states, allowed = range(len(process.states)), matches(report, len(process.reports))
+    terms: dict[tuple[int, int], list[Array]] = {pair: [] for pair in product(states, states)}
+    for move in process.moves(values):
+        terms[move.origin, move.destination].append(allowed[move.report] * move.probability)
+    entries = {pair: total(each) for pair, each in terms.items()}
+    for code, shares in process.releases(values).items():
+        mixed = [total(share * entries[state, to] for state, share in shares.items()) for to in states]
+        entries = {pair: jnp.where(release == code, mixed[pair[1]], entry) for pair, entry in entries.items()}
+    return _columns(entries.values(), len(report)).reshape(len(report), len(states), len(states))
+
+
+def sighting_table(process: Process, values: Values, code: Array) -> Array:
+    """[rows, states] the probability of the row's code in each state; one past the last code is '.'."""
+    allowed, sightings = matches(code, len(process.codes)), process.sightings(values)
+    entries = (
+        total(allowed[each.code] * each.probability for each in sightings if each.state == state)
+        for state in range(len(process.states))
+    )
+    return _columns(entries, len(code))
+
+
+def _columns(entries: Iterable[ArrayLike], rows: int) -> Array:
+    return jnp.stack([jnp.broadcast_to(jnp.asarray(entry, dtype=float), rows) for entry in entries], axis=1)
+
+
+def forward(moves: Array, sightings: Array, steps: Steps) -> Filtered:
+    """The recursion. Beliefs are rescaled at every step, so long histories do not underflow."""
+    states = sightings.shape[1]
+
+    def level(previous: Array, step: Steps) -> tuple[Array, Filtered]:
+        parent = step.parent[:, None]
+        before = jnp.where(parent < 0, parent == -1 - np.arange(states), take(previous, jnp.maximum(step.parent, 0)))
+        # Sums over the few states are written out: XLA fuses them, and is slow at tiny products and reductions.
+        arrived = total(before[:, state, None] * take(moves[:, state], step.move) for state in range(states))
+        joint = arrived * take(sightings, step.sighting)
+        probability = total(joint[:, state] for state in range(states))
+        return joint * reciprocal(probability)[:, None], Filtered(probability, before, arrived)
+
+    return jax.lax.scan(level, jnp.zeros((steps.parent.shape[1], states)), steps)[1]
+
+
+def reciprocal(probability: Array) -> Array:
+    """1 / probability, or 1 where it is 0."""
+    return 1 / jnp.where(probability > 1e-100, probability, 1.0)
 
 
 def take(array: Array, index: Array) -> Array:
@@ -70,12 +118,12 @@ def history_log_likelihood(process: Process, values: Values, histories: Array, f
     step, caught = jnp.arange(len(report))[:, None], live > 0
     first, last = jnp.argmax(caught, axis=0), len(live) - 1 - jnp.argmax(caught[::-1], axis=0)
     active = caught.any(axis=0) & (step >= first) & ((freq >= 0) | (step < last))
-    steps = Steps(
-        parent=jnp.where(step > first, jnp.arange(animals), -jnp.maximum(live[first, jnp.arange(animals)], 1)),
-        code=jnp.where(active & (live[1:] >= 0), live[1:], len(process.codes)),
-        report=jnp.where(active & (report >= 0), report, len(process.reports)),
-    )
+    code = jnp.where(active & (live[1:] >= 0), live[1:], len(process.codes))
+    reported = jnp.where(active & (report >= 0), report, len(process.reports))
+    values, row = jax.tree.map(jnp.ravel, values), jnp.arange(code.size).reshape(code.shape)
+    parent = jnp.where(step > first, jnp.arange(animals), -jnp.maximum(live[first, jnp.arange(animals)], 1))
+    tables = move_table(process, values, reported.ravel()), sighting_table(process, values, code.ravel())
     # A symbol that the family does not have must not pass for '.'.
     foreign = jnp.any(live >= len(process.codes)) | jnp.any(report >= len(process.reports))
-    value = weighted_log(active * jnp.abs(freq), step_probabilities(process, values, steps))
+    value = weighted_log(active * jnp.abs(freq), forward(*tables, Steps(parent, row, row)).probability)
     return jnp.where(foreign, -jnp.inf, value)

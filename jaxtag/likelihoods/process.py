@@ -1,7 +1,4 @@
-"""A family's hidden Markov process, and the one step of filtering that every recursion is made of.
-
-A step uses arithmetic alone, on one array of animals for each state, so it serves JAX and NumPy alike.
-"""
+"""A family's hidden Markov process: its states, its moves between them, and what is seen of them."""
 
 import inspect
 import operator
@@ -10,12 +7,11 @@ from dataclasses import dataclass
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
-from jaxtag.design.links import Array, namespace
+from jaxtag.design.links import Array
 from jaxtag.errors import JaxtagError, suggest
 
 NOTHING = "0"
 Values = Mapping[str, Any]  # each parameter's array, or its dict of arrays by level
-Belief = Sequence[Array]  # the probability of each state
 
 
 class Move(NamedTuple):
@@ -97,14 +93,6 @@ class Process:
             for code, row in rows.items()
         }
 
-    def root_belief(self, values: Values, root: Array) -> list[Array]:
-        """Beliefs that need no past. Root s is certainty of state s; root states + c is a first release with code c."""
-        belief = [1.0 * (root == state) for state in range(len(self.states))]
-        for code, row in self.releases(values).items():
-            for state, share in row.items():
-                belief[state] = belief[state] + (root == len(self.states) + code) * share
-        return belief
-
     def _state(self, name: str) -> int:
         return _find("state", name, self.states)
 
@@ -148,28 +136,3 @@ def matches(observed: Array, options: int) -> dict[int, Array]:
     if isinstance(observed, int):
         return dict.fromkeys(range(options) if observed == options else [observed], 1.0)
     return {0: 1.0} if options == 1 else {each: (observed == each) | (observed == options) for each in range(options)}
-
-
-def advance(
-    belief: Belief,
-    moves: Sequence[Move],
-    sightings: Sequence[Sighting],
-    reports: Mapping[int, Array],
-    codes: Mapping[int, Array],
-) -> tuple[list[Array], Array]:
-    """The belief after one interval and its closing occasion, and the probability of what was observed in them."""
-    joint = []
-    for state in range(len(belief)):
-        arrive = total(
-            belief[move.origin] * (reports[move.report] * move.probability)
-            for move in moves
-            if move.destination == state and move.report in reports
-        )
-        seen = total(
-            codes[each.code] * each.probability for each in sightings if each.state == state and each.code in codes
-        )
-        joint.append(arrive * seen)
-    probability = total(joint)
-    # Rescaling at every step keeps long histories from underflow.
-    scale = 1 / namespace(probability).where(probability > 1e-100, probability, 1.0)
-    return [each * scale for each in joint], probability

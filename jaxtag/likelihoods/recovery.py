@@ -23,7 +23,7 @@ class _Fate:
 
     def __call__(self, **values: Any) -> dict:
         S, f = call(self.rates, values)
-        # Brownie's model lets f exceed 1 - S. The last entry is then negative, but every observable cell is still right.
+        # Brownie's model lets f exceed 1 - S. The last entry is then negative, but every observable cell is right.
         return {"alive": {"alive": S, ("dead", "1"): f, "dead": 1 - S - f}}
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
@@ -11,11 +12,13 @@ import pandas as pd
 
 from jaxtag.data import Histories
 from jaxtag.errors import JaxtagError, JaxtagWarning
-from jaxtag.inference.derived import derived_estimates
+from jaxtag.inference.derived import elementwise_estimates, function_estimates
 from jaxtag.inference.estimates import Estimates, coefficient_errors, normal_quantile, real_estimates
 from jaxtag.inference.estimation import Solution
+from jaxtag.inference.smoothing import smoothed_states
 from jaxtag.likelihoods.process import arguments, call
 from jaxtag.models.cautions import NOT_CONVERGED, cautions
+from jaxtag.simulation.replicates import Batch
 
 if TYPE_CHECKING:
     from jaxtag.models.model import Asked, Model
@@ -130,10 +133,8 @@ class Fit:
 
     def _estimates(self, asked: "Asked", level: float = 0.95) -> Estimates:
         coef, uncertainty = self._solution.coef, self._solution.uncertainty
-        if (derived := asked.derived) is not None:
-            return derived_estimates(
-                lambda values: call(derived.function, values), asked.inputs, coef, uncertainty, level, derived.link
-            )
+        if asked.derived is not None:
+            return elementwise_estimates(*asked.derived, asked.inputs, coef, uncertainty, level)
         [(quantities, span)] = asked.inputs.values()
         return real_estimates(quantities, coef[span], uncertainty.part(span), level)
 
@@ -161,7 +162,12 @@ class Fit:
         if not inputs:
             raise JaxtagError(f"the function must take at least one of the parameters {', '.join(known)}.")
         solution = self._solution
-        return pd.DataFrame(derived_estimates(of_inputs, inputs, solution.coef, solution.uncertainty, level)._asdict())
+        return pd.DataFrame(function_estimates(of_inputs, inputs, solution.coef, solution.uncertainty, level)._asdict())
+
+    def simulate(self, n: int = 1, *, seed: int | None = None) -> Batch:
+        """`n` data sets with the real first releases and covariates, and fates drawn from the fitted model."""
+        self._warn_unless_converged()
+        return self.model._simulate(self._solution.coef, n, seed)
 
     @property
     def warnings(self) -> list[str]:
@@ -171,6 +177,27 @@ class Fit:
     def _warn_unless_converged(self) -> None:
         if not self.converged:
             warnings.warn(NOT_CONVERGED, JaxtagWarning, stacklevel=3)
+
+    def states(self) -> pd.DataFrame:
+        """The probability of each state on each occasion, given an animal's whole history.
+
+        There is a row for each `row` of the data and each `time` from its first release to its removal or the end of
+        the study, and a column for each state.
+        """
+        self._warn_unless_converged()
+        return smoothed_states(self.model._structure, self._solution.coef)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Keep the fit with its data in one file, which `jaxtag.load` opens without refitting."""
+        from jaxtag.output import saving
+
+        saving.save(self, path)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the results as .csv, .xlsx or .json."""
+        from jaxtag.output import export
+
+        export.write(self, path)
 
     def __repr__(self) -> str:
         from jaxtag.output import summaries

@@ -24,9 +24,9 @@ _TRUTH = dict.fromkeys(("yes", "y", "true", "t", "1"), 1.0) | dict.fromkeys(("no
 class MarkLoss(Model):
     """Live recaptures of animals that lose marks: survival `Phi`, capture `p` and mark loss `tau`.
 
-    The histories tell one mark (`+`, `-`) from two (`++`, `+-`, `-+`, `--`). With two, `tau` is log-linear in `tag1` and
-    `tag2`, has no intercept, and is `I(tag1 + tag2)` by default. `permanent` says which animals also have a permanent
-    mark: a column of yes and no, True, or False. See `Model` for the other arguments.
+    The histories tell one mark (`+`, `-`) from two (`++`, `+-`, `-+`, `--`). With two, `tau` is log-linear in `tag1`
+    and `tag2`, has no intercept, and is `I(tag1 + tag2)` by default. `permanent` says which animals also have a
+    permanent mark: a column of yes and no, True, or False. See `Model` for the other arguments.
     """
 
     def __init__(self, data: Histories, *, permanent: str | bool = False, **options: Any) -> None:
@@ -47,7 +47,10 @@ class MarkLoss(Model):
         """Which animals have a permanent mark. Refuses a sighting without marks of any other."""
         permanent = _permanent(data, self._options["permanent"])
         bare = [index for index, symbol in enumerate(data.symbols) if symbol in ("-", "--")]
-        remedy = "It could not have been recognised. Give `permanent` the column that says which animals have one, or write 0."
+        remedy = (
+            "It could not have been recognised. Give `permanent` the column that says which animals have "
+            "one, or write 0."
+        )
         unrecognisable = np.isin(data.codes, bare).any(axis=1) & (permanent == 0)
         data.refuse([(unrecognisable, "an animal with no permanent mark is seen without marks", remedy)])
         return {"permanent": permanent}

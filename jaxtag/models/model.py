@@ -3,8 +3,9 @@
 import copy
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,16 +19,19 @@ from jaxtag.design.population import Population, occasion_table
 from jaxtag.design.quantities import Quantities, as_newdata, distinct_quantities, predicted_quantities
 from jaxtag.errors import JaxtagError, JaxtagWarning, suggest
 from jaxtag.inference import objective
-from jaxtag.inference.estimation import MAX_ITERATIONS, Estimator
+from jaxtag.inference.estimation import Estimator, Solution
 from jaxtag.inference.events import Events
+from jaxtag.inference.rank import Redundancy
+from jaxtag.inference.search import MAX_ITERATIONS
 from jaxtag.inference.structure import Animals, Structure
 from jaxtag.likelihoods.process import Process, arguments
 from jaxtag.likelihoods.recovery import is_recovery
 from jaxtag.limits import MAX_COEFFICIENTS
+from jaxtag.models.batch_fit import BatchFit, fit_batch
+from jaxtag.models.fit import Fit
 from jaxtag.models.options import as_mapping, specify, whole_number
-
-if TYPE_CHECKING:
-    from jaxtag.models.fit import Fit
+from jaxtag.models.values import internal_coefficients
+from jaxtag.simulation.replicates import Batch
 
 _compiled_log_likelihood = jax.jit(objective.log_likelihood, static_argnums=0)
 
@@ -45,6 +49,11 @@ class Asked(NamedTuple):
     labels: pd.DataFrame
     inputs: dict[str, tuple[Quantities, slice]]
     derived: Derived | None
+
+    def values(self, coef: Any) -> Any:
+        """[..., rows] at internal coefficients [..., coefficients], in NumPy or JAX."""
+        parts = {name: quantities.values(coef[..., span]) for name, (quantities, span) in self.inputs.items()}
+        return self.derived.function(**parts) if self.derived else next(iter(parts.values()))
 
 
 class Model:
@@ -97,7 +106,7 @@ class Model:
         self._build(formulas, {})
 
     def known(self, data: Histories) -> dict[str, np.ndarray]:
-        """For a family to override: values for each row of the data that its functions take by name, like parameters."""
+        """For a family to override: values for each row of the data that its functions take like parameters."""
         return {}
 
     def _build(self, formulas: Mapping[str, str], designs: dict[Specification, Design]) -> None:
@@ -115,6 +124,7 @@ class Model:
     def _with(self, formulas: Mapping[str, str], designs: dict[Specification, Design]) -> Self:
         """This model with other formulas. `designs` holds those already built for the same animals."""
         model = copy.copy(self)
+        vars(model).pop("_redundancy", None)
         model._build(self._formulas | dict(formulas), designs)
         return model
 
@@ -134,6 +144,10 @@ class Model:
     @cached_property
     def _estimator(self) -> Estimator:
         return Estimator([self._structure])
+
+    @cached_property
+    def _redundancy(self) -> Redundancy:
+        return self._estimator.redundancy(self._structure, self._estimator.start(self._structure))
 
     @cached_property
     def _tables(self) -> dict[str, Asked]:
@@ -209,32 +223,58 @@ class Model:
 
     def fit(
         self, starts: Any = None, *, seed: int = 0, c_hat: float = 1.0, max_iterations: int = MAX_ITERATIONS
-    ) -> "Fit":
+    ) -> Fit:
         """Fit by maximum likelihood.
 
         `starts` is the number of starting points (the default one, then random ones from `seed`), or the points
-        themselves, each like `fit.coef["estimate"]`. `c_hat` inflates the variances for overdispersion.
+        themselves, in a form that `simulate` takes. `c_hat` inflates the variances for overdispersion.
         """
-        from jaxtag.models.fit import Fit
-
         iterations = whole_number("max_iterations", max_iterations, 1)
         solution = self._estimator.solve(
             self._structure, self._starts(starts), whole_number("seed", seed, 0), iterations
         )
-        fit = Fit(self, solution).with_c_hat(c_hat)
+        fit = self._result(solution).with_c_hat(c_hat)
         if not fit.converged:
             warnings.warn(fit.warnings[0], JaxtagWarning, stacklevel=2)
         return fit
 
+    def _result(self, solution: Solution) -> Fit:
+        return Fit(self, solution)
+
     def _starts(self, starts: Any) -> int | list[np.ndarray]:
-        if np.ndim(starts) == 0:
+        if isinstance(starts, Mapping | pd.DataFrame):
+            return [internal_coefficients(self, starts)]
+        if not np.iterable(starts):
             return whole_number("starts", self.default_starts if starts is None else starts, 1)
-        points = np.atleast_2d(
-            np.asarray(starts["estimate"] if isinstance(starts, pd.DataFrame) else starts, dtype=float)
-        )
-        if points.shape[1:] != (self._structure.size,) or not np.isfinite(points).all():
-            raise JaxtagError(f"each start must have {self._structure.size} finite coefficients (see `terms`).")
-        return list(points @ self._structure.from_user.T)
+        points = list(starts)
+        several = points and all(np.iterable(each) for each in points)
+        return [internal_coefficients(self, each) for each in (points if several else [points])]
+
+    def rows(self, name: str) -> pd.DataFrame:
+        """The labels of a parameter's distinct values, as `Fit.real` will give them."""
+        return self._ask(name).labels.copy()
+
+    def simulate(self, values: Any, n: int = 1, *, seed: int | None = None) -> Batch:
+        """`n` data sets with this model's first releases and covariates, and fates drawn at stated values.
+
+        `values` maps each parameter to one real value, to a value for each of its `rows`, or to a dict of link-scale
+        coefficients by term (those left out are 0). It may also be a vector like `fit.coef["estimate"]`.
+        """
+        return self._simulate(internal_coefficients(self, values), n, seed)
+
+    def _simulate(self, coef: np.ndarray, n: int, seed: int | None) -> Batch:
+        stream = int(np.random.default_rng().integers(2**62)) if seed is None else whole_number("seed", seed, 0)
+        return Batch._simulated(self._structure, coef, whole_number("n", n, 1), stream, self)
+
+    def fit_batch(
+        self, batch: Sequence[Histories], *, executor: Executor | None = None, progress: bool | None = None
+    ) -> BatchFit:
+        """Fit this model to each of many data sets of its design: what `simulate` returns, or a list of real ones.
+
+        The work is spread over the cores or devices, or over a `concurrent.futures` `executor`. `progress` shows a bar;
+        by default only in a terminal or a notebook. A data set that cannot be fitted is flagged, and harms no other.
+        """
+        return fit_batch(self, batch, executor, progress)
 
 
 def check_data(data: Any) -> None:

@@ -31,8 +31,8 @@ def _total_mortality(F: Array, M: Array) -> Array:
 class InstantaneousRates(Model):
     """Tag returns by fishing and natural mortality rates `F` and `M`, with `reporting` and `retention`.
 
-    `retention` is 1 unless it is given a formula or a value. `fishery` is "continuous", or "pulse" for a short season at
-    the start of each year. Survival `S`, total mortality `Z` and exploitation `u` are reported like parameters. See
+    `retention` is 1 unless it is given a formula or a value. `fishery` is "continuous", or "pulse" for a short season
+    at the start of each year. Survival `S`, total mortality `Z` and exploitation `u` are reported like parameters. See
     `Model` for the other arguments.
     """
 

@@ -1,6 +1,7 @@
 """Fitting every combination of formulas, and ranking fits."""
 
 import math
+import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -28,8 +29,8 @@ _NOT_FORMULAS = ("strata", "unobservable", "occasions")
 class Selection:
     """Fits of the same data, ranked. `select` makes one; so does `Selection(fits)`, from fits of any families.
 
-    `table` has a row for each model, best first, and `selection[i]` is the fit of row i. `criterion` is "aic" or "aicc";
-    with `c_hat` above 1 it becomes QAIC or QAICc, and every fit's standard errors are inflated.
+    `table` has a row for each model, best first, and `selection[i]` is the fit of row i. `criterion` is "aic" or
+    "aicc"; with `c_hat` above 1 it becomes QAIC or QAICc, and every fit's standard errors are inflated.
     """
 
     def __init__(
@@ -107,7 +108,7 @@ class Selection:
         return table.sort_values(["parameter", "weight"], ascending=[True, False], ignore_index=True)
 
     def average(self, name: str, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
-        """A parameter averaged over the models by weight, with unconditional standard errors; columns as in `Fit.real`."""
+        """A parameter averaged over the models by weight, with unconditional standard errors, as in `Fit.real`."""
         if any(not fit.converged and weight > 0.001 for fit, weight in zip(self.fits, self._weights, strict=True)):
             warnings.warn("The average rests partly on fits that did not converge.", JaxtagWarning, stacklevel=2)
         return comparison.average(self.fits, self._weights, name, newdata, level)
@@ -124,6 +125,18 @@ class Selection:
                 f"{'; '.join(stalled[:5])}. Try more starting points (starts=10)."
             )
         return found
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Keep every fit with its data in one file, which `jaxtag.load` opens without refitting."""
+        from jaxtag.output import saving
+
+        saving.save(self, path)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the results as .csv, .xlsx or .json."""
+        from jaxtag.output import export
+
+        export.write(self, path)
 
     def __repr__(self) -> str:
         from jaxtag.output import summaries
@@ -181,7 +194,7 @@ def select(
         if isinstance(result, str):
             failures.append((model._formulas, result))
         else:
-            fits.append(Fit(model, result))
+            fits.append(model._result(result))
     if not fits:
         raise JaxtagError(failures[0][1])
     selection = Selection(fits, criterion, c_hat, _failures=failures)

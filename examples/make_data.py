@@ -1,0 +1,57 @@
+"""Simulates the files in examples/data. Run from the project's folder; the animals are not real."""
+
+from pathlib import Path
+
+import numpy as np
+
+import jaxtag as jt
+
+FOLDER = Path("examples/data")
+FOLDER.mkdir(parents=True, exist_ok=True)
+
+
+def releases(occasions, each, groups, code="1", separator="", live_dead=False):
+    """Histories that hold only a first release: so many animals of each group on each occasion."""
+    columns = 2 * occasions if live_dead else occasions
+    starts = range(0, columns, 2) if live_dead else range(occasions - 1)
+    ch = [separator.join(code if column == start else "0" for column in range(columns)) for start in starts]
+    kinds = len(next(iter(groups.values())))
+    covariates = {name: np.repeat(levels, len(ch)) for name, levels in groups.items()}
+    return ch * kinds, np.full(len(ch) * kinds, each), covariates
+
+
+def keep(name, model, values):
+    data = model.simulate(values, seed=1)[0]
+    data.write(FOLDER / name)
+    print(data)
+
+
+sexes = {"sex": ["Female", "Male"]}
+
+# Seals with two flipper tags whose losses are dependent; half of the animals are also branded.
+groups = {"sex": ["Female", "Male"] * 2, "branded": ["yes", "yes", "no", "no"]}
+seals = jt.Histories(*releases(8, 30, groups, code="++", separator=","))
+model = jt.MarkLoss(seals, Phi="sex", tau="I(tag1 + tag2) + tag1:tag2", permanent="branded")
+keep("seals.csv", model, {"Phi": [0.88, 0.78], "p": 0.6, "tau": {"I(tag1 + tag2)": -2.6, "tag1:tag2": 2.6}})
+
+# Live recaptures of a songbird, with two bad years.
+birds = jt.Histories(*releases(8, 40, sexes))
+keep(
+    "birds.inp", jt.CJS(birds, Phi="time", p="sex"), {"Phi": [0.62, 0.45, 0.48, 0.66, 0.6, 0.7, 0.58], "p": [0.7, 0.8]}
+)
+
+# Geese that are recaptured, resighted and recovered.
+geese = jt.Histories(*releases(7, 120, sexes, live_dead=True), layout="LDLD")
+values = {"S": [0.82, 0.76], "p": 0.5, "r": 0.3, "R": 0.35, "RPrime": 0.15, "F": 0.85, "FPrime": 0.25}
+keep("geese.csv", jt.Barker(geese, S="sex"), values)
+
+# Ducks that move between three moult sites, and are recovered by hunters.
+ch = [history for site in "ABC" for history in releases(6, 0, {"site": [site]}, code=site, live_dead=True)[0]]
+ducks = jt.Histories(ch, np.full(len(ch), 100), layout="LDLD")
+model = jt.Multistate(ducks, p="stratum", Psi="tostratum")
+keep("ducks.csv", model, {"S": 0.7, "p": [0.6, 0.45, 0.5], "r": 0.2, "Psi": {"Intercept": -1.2, "tostratum[C]": -0.8}})
+
+# Tag returns of a fish, with a known reporting rate of 0.4.
+fish = jt.Recoveries(np.zeros((8, 8)), np.full(8, 1500), begin_time=2011)
+model = jt.InstantaneousRates(fish, F="time", fixed={"reporting": 0.4})
+keep("fish.csv", model, {"F": [0.2, 0.25, 0.3, 0.35, 0.3, 0.22, 0.18, 0.2], "M": 0.2})

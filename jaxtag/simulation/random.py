@@ -1,0 +1,186 @@
+"""Simulating histories from the probabilities that the likelihood itself gives each event.
+
+Animals with the same past form a group, which one multinomial draw splits, so the cost follows the number of distinct
+histories and not the number of animals.
+"""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxtag.design.distinct import codes_of, distinct
+from jaxtag.errors import JaxtagError, JaxtagWarning
+from jaxtag.inference.filtering import outcomes
+from jaxtag.inference.paths import MISSED
+from jaxtag.inference.structure import Structure
+
+_GROUPS_IN_A_DRAW, _REPLICATES_IN_A_DRAW = 200_000, 256
+
+
+class Draw(NamedTuple):
+    """Some replicates: their distinct histories, and how many animals of each replicate have each."""
+
+    animal: np.ndarray  # [histories] the row of the original data whose covariates it has
+    codes: np.ndarray  # [histories, columns]
+    removed: np.ndarray  # [histories]
+    counts: Any  # sparse [replicates, histories]
+
+
+class _Groups(NamedTuple):
+    """Animals of one replicate that share a history so far."""
+
+    history: np.ndarray
+    replicate: np.ndarray
+    size: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "_Groups":
+        return _Groups(*(array[rows] for array in self))
+
+
+class Simulator:
+    """Replicates of a study: its first releases, covariates, missed occasions and rates of removal, with new fates."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure, self.events = structure, structure.events
+        population, paths, missed = structure.population, structure.animals.paths, structure.animals.missed
+        data, process = population.data, self.events.process
+        self.symbols = tuple(dict.fromkeys([*process.codes, *process.reports, MISSED]))
+        self.first_code = population.encounters.live[np.arange(len(data)), paths.start]
+        self.never_released = (data.freq < 0) & (paths.end == paths.start)
+        columns = [
+            paths.start,
+            self.first_code,
+            self.never_released,
+            data.initial_age,
+            *missed[np.ptp(missed, axis=1) > 0],
+        ]
+        kind, self.animal = distinct(
+            [*columns, *(codes_of(column) for _, column in data.covariates.items())], len(data)
+        )
+        released = np.bincount(kind, np.abs(data.freq))
+        self.released = np.round(released).astype(np.int64)
+        if np.abs(self.released - released).max() > 1e-6:
+            message = f"{data.source} has fractions of animals; simulation rounds each release to a whole number."
+            warnings.warn(message, JaxtagWarning, stacklevel=4)
+        if not self.released.any():
+            raise JaxtagError(f"{data.source} releases no whole animal, so there is nothing to simulate.")
+        self.removal = self._removal_rates()
+        groups = (
+            self.released.sum()
+            if population.recaptures
+            else min(self.released.sum(), len(self.animal) * population.steps)
+        )
+        # This depends on the study alone, so a replicate is the same however many are asked for.
+        self.replicates_in_a_draw = int(np.clip(_GROUPS_IN_A_DRAW // groups, 1, _REPLICATES_IN_A_DRAW))
+
+    def _removal_rates(self) -> np.ndarray:
+        """[steps] the share of the animals recaptured at the end of each step that were not released again."""
+        paths, freq = self.structure.animals.paths, self.structure.population.data.freq
+        if not (freq < 0).any():
+            return np.zeros(len(paths.events))
+        removed = (freq < 0) & ~self.never_released
+        recaptured = self.events.is_capture[paths.events] @ np.abs(freq)
+        return np.bincount(paths.end[removed] - 1, -freq[removed], len(paths.events)) / np.maximum(recaptured, 1e-300)
+
+    def draw(self, coef: np.ndarray, seed: int, index: int, replicates: int | None = None) -> Draw:
+        """The replicates of one draw, each of which has a random stream of its own."""
+        structure, events, paths = self.structure, self.events, self.structure.animals.paths
+        generator, replicates = np.random.default_rng([seed, index]), replicates or self.replicates_in_a_draw
+        table_values, steps, states = structure.table_values(coef), len(paths.events), len(events.process.states)
+        start = np.where(self.never_released[self.animal], steps, paths.start[self.animal])
+
+        def newly_released(step: int, first_history: int) -> tuple[np.ndarray, _Groups]:
+            kinds = np.flatnonzero((start == step) & (self.released > 0))
+            history, replicate = np.divmod(np.arange(len(kinds) * replicates), replicates)
+            return self.animal[kinds], _Groups(first_history + history, replicate, self.released[kinds][history])
+
+        # Histories form a tree: each step records their parents and events, and which groups go no further.
+        animal, caught, belief = np.zeros(0, dtype=int), np.zeros(0, dtype=bool), np.zeros((states, 0))
+        groups, tree, ended = _Groups(animal, animal, animal), [], []
+        going = animal
+        for step in range(steps):
+            new, released = newly_released(step, len(animal))
+            root = np.concatenate([np.full(len(animal), -1), paths.root[new]])
+            animal, caught = np.concatenate([animal, new]), np.concatenate([caught, np.ones(len(new), dtype=bool)])
+            parent = np.concatenate([going, np.full(len(new), -1)])
+            groups = _Groups._make(np.concatenate(each) for each in zip(groups, released, strict=True))
+            possible = outcomes(
+                structure, table_values, step, animal, caught, root, np.pad(belief, ((0, 0), (0, len(new))))
+            )
+            self._check(possible.probability, animal)
+            shares = np.maximum(possible.probability.T, 0)
+            shares /= shares.sum(axis=1, keepdims=True)
+            counts = (
+                generator.multinomial(groups.size, shares[groups.history]) if len(animal) else np.zeros((0, 0), int)
+            )
+            group, choice = np.nonzero(counts)
+            history, firsts = distinct([groups.history[group], choice], len(group))
+            old, chosen = groups.history[group[firsts]], choice[firsts]
+            groups, event = _Groups(history, groups.replicate[group], counts[group, choice]), possible.events[chosen]
+            tree.append((parent[old], event))
+
+            if self.removal[step]:
+                removed = generator.binomial(groups.size, self.removal[step] * events.is_capture[event][history])
+                ended.append((step, True, animal[old], groups._replace(size=removed).take(removed > 0)))
+                groups = groups._replace(size=groups.size - removed).take(removed < groups.size)
+            over = events.is_final[event] | (step == steps - 1)
+            ended.append((step, False, animal[old], groups.take(over[groups.history])))
+            groups = groups.take(~over[groups.history])
+            going = np.flatnonzero(~over)
+            groups = groups._replace(history=(np.cumsum(~over) - 1)[groups.history])
+            animal, caught, belief = (
+                animal[old[going]],
+                events.is_capture[event[going]],
+                possible.belief[chosen[going], :, old[going]].T,
+            )
+        idle, released = newly_released(steps, 0)
+        return self._assemble(tree, [*ended, (-1, False, idle, released)], replicates)
+
+    def _check(self, probability: np.ndarray, animal: np.ndarray) -> None:
+        if not probability.min(initial=0) > -1e-9:
+            raise JaxtagError(
+                "these values give some history a negative probability. Lower the recovery rates or survival."
+            )
+        remedy = "Simulated animals may outlive the real ones, so it is needed to the end of the study. Fill it in."
+        self.structure.population.data.refuse(
+            [(np.unique(animal[probability.sum(axis=0) == 0]), "a covariate that varies in time is missing", remedy)]
+        )
+
+    def _assemble(self, tree: list[tuple[np.ndarray, np.ndarray]], ended: list[tuple], replicates: int) -> Draw:
+        leaves, entries, found = [], [], 0
+        for step, removed, animals, groups in ended:
+            number, firsts = distinct([groups.history], len(groups.history))
+            node = groups.history[firsts]
+            leaves.append((np.full(len(node), step), np.full(len(node), removed), animals[node], node))
+            entries.append((groups.size, groups.replicate, found + number))
+            found += len(node)
+        last, removed, animal, node = (np.concatenate(each) for each in zip(*leaves, strict=True))
+        count, replicate, history = (np.concatenate(each) for each in zip(*entries, strict=True))
+        happened = self.structure.animals.missed[:, animal]
+        for step in reversed(range(len(tree))):
+            rows = np.flatnonzero((last >= step) & (node >= 0))
+            parent, event = tree[step]
+            happened[step, rows], node[rows] = event[node[rows]], parent[node[rows]]
+        counts = sparse.csr_array((count.astype(float), (replicate, history)), (replicates, found))
+        return Draw(animal, self.spell(animal, happened), removed | self.never_released[animal], counts)
+
+    def spell(self, animal: np.ndarray, happened: np.ndarray) -> np.ndarray:
+        """Events [steps, histories] of the given animals, as codes [histories, columns] into `symbols`."""
+        process, data = self.events.process, self.structure.population.data
+
+        def indices(symbols: tuple) -> np.ndarray:
+            return np.array(
+                [self.symbols.index(each) if each in self.symbols else 0 for each in symbols], dtype=np.uint8
+            )
+
+        live = np.zeros((len(animal), len(happened) + 1), dtype=np.uint8)
+        live[:, 1:] = indices((*process.codes, MISSED))[self.events.code][happened.T]
+        live[np.arange(len(animal)), self.structure.animals.paths.start[animal]] = indices(data.symbols)[
+            self.first_code[animal]
+        ]
+        if process.layout == "LLLL":
+            return live
+        reports = indices((*process.reports, MISSED))[self.events.report][happened.T]
+        return np.stack([live[:, :-1], reports], axis=2).reshape(len(animal), -1)
