@@ -22,7 +22,10 @@ def releases(occasions, each, groups, code="1", separator="", live_dead=False):
 
 def keep(name, model, values):
     data = model.simulate(values, seed=1)[0]
-    data.write(FOLDER / name)
+    if name.endswith(".csv") and not isinstance(data, jt.Recoveries):
+        data.to_frame().astype({"freq": int}).to_csv(FOLDER / name, index=False, lineterminator="\n")
+    else:
+        data.write(FOLDER / name)
     print(data)
 
 
