@@ -71,7 +71,8 @@ def distinct(values: Any) -> tuple[np.ndarray, list[str]]:
         index, uniques = pd.factorize(values)
     except TypeError:  # cells that cannot be hashed, such as lists
         index, uniques = pd.factorize(np.fromiter(map(str, values), dtype=object))
-    labels = [label(each) for each in np.asarray(uniques, dtype=object).tolist()]
+    cells = np.asarray(uniques, dtype=object).tolist()
+    labels = [each.strip() if type(each) is str and each.isascii() else label(each) for each in cells]
     if (index < 0).any():
         index = np.where(index < 0, len(labels), index)
         labels.append("")
@@ -125,6 +126,8 @@ class NumberReader:
         if getattr(values, "dtype", np.dtype(object)).kind in "biuf":
             numbers = pd.Series(values).to_numpy(dtype=float, na_value=np.nan, copy=True)
             return numbers, np.isinf(numbers)
+        if (plain := self.plain(values)) is not None:
+            return plain, np.zeros(len(plain), dtype=bool)
         index, labels = distinct(values)
         missing = flags(labels, lambda text: len(text) < 5 and text.translate(DASHES).lower() in MISSING_NUMBER)
         present = [text for text, gap in zip(labels, missing.tolist(), strict=True) if not gap]
@@ -149,6 +152,18 @@ class NumberReader:
             lambda row: label(np.asarray(values, dtype=object)[row]),
         )
         return numbers
+
+    def plain(self, values: Any) -> np.ndarray | None:
+        """The quick way, for the usual column in which every cell is a number with at most a decimal point."""
+        if self.semicolons or "," in (self.decimal, self.elsewhere):
+            return None
+        try:
+            cells = np.asarray(values, dtype=object)
+            numbers = cells.astype(float)
+            joined = "".join(cells)
+        except (TypeError, ValueError, OverflowError):
+            return None
+        return numbers if joined.isascii() and "_" not in joined and np.isfinite(numbers).all() else None
 
     def _decimal_mark(self, texts: list[str], whole: bool) -> str | None:
         """The decimal mark of a column, or None when numbers such as 1,048 could mean two things."""

@@ -23,8 +23,8 @@ _SPREADSHEET_ERROR = re.compile(r"#[A-Z¿]|Err:\d|=")
 def encode_strings(values: Any, origin: Origin) -> Coded:
     """Code one history for each row: a character for each column, or symbols between commas."""
     index, given = distinct(values)
-    texts = given
-    if re.search(r"[^0-9A-Za-z.,+\-]", "".join(given)):
+    texts = [text.removeprefix("'") for text in given]
+    if re.search(r"[^0-9A-Za-z.,+\-]", "".join(texts)):
         texts = [_clean(text) for text in given]
     joined = "".join(texts)
     problems = _damage(texts, joined)
@@ -128,6 +128,9 @@ def _damage(texts: list[str], joined: str) -> list[Problem]:
     if "E+" in joined or "e+" in joined:
         wrong = "a spreadsheet has turned a history into a number in scientific notation, and its digits are lost"
         problems.append((flags(texts, _SCIENTIFIC.fullmatch), wrong, f"{_AS_TEXT}."))
+    if len(texts) > 2 and all(text.endswith(".0") and text[:-2].isdigit() and text[0] != "0" for text in texts):
+        wrong = "every history ends in .0, so they have been saved as numbers, without their leading zeros"
+        problems.append((np.ones(len(texts), dtype=bool), wrong, f"{_AS_TEXT}."))
     if "#" in joined or "=" in joined or ":" in joined:
         wrong = "a spreadsheet took a history that starts with + or - for a formula, and left this in its place"
         problems.append((flags(texts, _SPREADSHEET_ERROR.match), wrong, f"{_AS_TEXT}."))

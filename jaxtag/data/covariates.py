@@ -41,7 +41,7 @@ def group_table(groups: Any, origin: Origin) -> pd.DataFrame:
     """A row for each group, from `{"sex": ["Male", "Female"]}` or a plain list of labels."""
     example = 'Write groups={"sex": ["Male", "Female"]} (--groups sex=Male,Female).'
     columns = {}
-    for name, levels in (groups if isinstance(groups, Mapping) else {"group": groups}).items():
+    for name, levels in (groups if isinstance(groups, Mapping | pd.DataFrame) else {"group": groups}).items():
         if isinstance(levels, str | set | Mapping) or not np.iterable(levels):
             raise origin.error(f"groups needs a list of labels for '{name}'. {example}")
         labels = [label(each) for each in levels]
@@ -83,6 +83,8 @@ def _column(name: str, values: Any, reader: NumberReader, declared: bool, order:
         origin.refuse([(infinite, f"'{name}' is infinite", "Correct the value.")], lambda row: numbers[row])
         return numbers
 
+    if not declared and not _is_identifier(name) and (plain := reader.plain(values)) is not None:
+        return plain
     index, texts = distinct(values)
     if not declared:
         words = {text.lower() for text in texts if text not in MISSING} if len(texts) < 20 else set()

@@ -155,7 +155,7 @@ def _times(table: Table, run: dict[str, int]) -> dict[str, Any]:
             f"two columns are numbered {numbers[steps.argmin()]}. Rename one, or list the occasions in order with "
             'columns={"occasions": [...]}.'
         )
-    times: dict[str, Any] = {"begin_time": numbers[0]} if numbers[0] >= 1000 else {}
+    times: dict[str, Any] = {"begin_time": numbers[0]} if numbers[0] > 1 else {}
     if (steps > 1).any() and table.options.intervals is None:
         gap = f"the headers jump from {numbers[(steps > 1).argmax()]} to {numbers[(steps > 1).argmax() + 1]}"
         if numbers[0] < 1000 or table.form == "matrix":

@@ -248,6 +248,7 @@ def _encode(ch: Any, origin: Origin) -> coding.Coded:
     if not array.size:
         raise origin.error("there are no histories.")
     if array.ndim == 2 and array.shape[1] > 1:
+        origin.check_size(occasions=(array.shape[1] + 1) // 2)
         return coding.encode_columns(list(array.T), origin)
     if array.ndim > 2 or isinstance(array.flat[0], list | tuple | np.ndarray):
         raise origin.error("ch must have a row for each history, and the same number of occasions in every row.")

@@ -35,7 +35,8 @@ class _Declared:
 def looks_like_inp(text: str) -> bool:
     """Whether text under another file name is in MARK's format."""
     head = _COMMENT.sub(" ", text[:20_000])
-    start = rf"\s*+(?:recovery\s+matrix|{_KEYWORDS}|[0-9A-Za-z.,+-]++(?:[ \t]++-?[\d.]++)++\s*+;[ \t]*+(?:\n|$))"
+    record = r"(?=\S*[0+]|\d)[0-9A-Za-z.,+-]++(?:[ \t]++-?[\d.]++)++\s*+;[ \t]*+(?:\n|$)"
+    start = rf"\s*+(?:recovery\s+matrix|{_KEYWORDS}|{record})"
     return bool(re.match(start, head, re.IGNORECASE))
 
 
@@ -54,7 +55,7 @@ def read_inp(text: str, source: str, options: Options) -> Histories:
         if sorted(declared.labels) != list(range(1, count + 1)):
             raise origin.error(f"the group labels must be numbered 1 to {count}. Add those that are missing.")
         groups = {"group": [declared.labels[number] for number in sorted(declared.labels)]}
-    if re.search(rb"(?i)recovery\s+matrix", records.content):
+    if re.search(rb"recovery\s+matrix", records.content.lower()):
         return _matrices(records, groups, options)
     if groups is None and (declared.groups or 1) > 1:
         groups = {"group": range(1, (declared.groups or 1) + 1)}
@@ -159,7 +160,7 @@ class _Records:
         for first in range(0, len(self.starts), _BLOCK):
             chunk = self.content[self.starts[first] : self.ends[first : first + _BLOCK][-1]]
             words = np.array(chunk.replace(b";", b" ").split(), dtype=object).reshape(-1, width)
-            block = [words[:, 0].copy()]
+            block = [np.array(b" ".join(words[:, 0]).decode().split(" "), dtype=object)]
             for column in words.T[1:]:
                 try:
                     block.append(column.copy() if b"_" in chunk else column.astype(float))

@@ -1,6 +1,7 @@
 """`read`: one entry for every form of data."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -65,6 +66,8 @@ def read(
     if not isinstance(source, pd.DataFrame | str | os.PathLike):
         raise JaxtagError(f"read takes a path or a DataFrame, not {type(source).__name__}. For arrays, use Histories.")
     origin = Origin() if isinstance(source, pd.DataFrame) else Origin(Path(source).name or str(source))
+    if not isinstance(source, pd.DataFrame) and re.search("[\0\n]", str(source)):
+        raise JaxtagError("read takes the name of a file, not its content. Write the text to a file first.")
     if decimal not in (None, ".", ","):
         raise origin.error(f'decimal must be "." or ",", not {decimal!r}.')
     options = Options(

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
-from jaxtag import limits
 from jaxtag.data.cells import MISSING, distinct, flags, key, unguard
 from jaxtag.data.coding import SYMBOL, cell_symbol
 from jaxtag.data.covariates import factor, is_free_text
@@ -14,6 +13,8 @@ from jaxtag.data.histories import Histories, check_layout
 from jaxtag.data.occasions import Placed, place
 from jaxtag.data.origin import Problem, Refusals
 from jaxtag.data.tables import ROW_NAMES, Table
+
+MAX_CELLS = 4_000_000_000  # a few records can span many animals and occasions
 
 # In the order in which they can happen on one day.
 CAPTURED, RESIGHTED, REMOVED, DEAD = range(4)
@@ -78,7 +79,7 @@ def read_records(table: Table) -> Histories:
             )
 
     step = 1 if layout == "LLLL" else 2
-    if len(names) * placed.occasions * step > limits.MAX_ROWS * 200:
+    if len(names) * placed.occasions * step > MAX_CELLS:
         raise origin.error(f"{len(names):,} animals by {placed.occasions} occasions are too many. Pool the occasions.")
     codes = np.zeros((len(names), placed.occasions * step), dtype=np.uint8)
     symbols = [*symbols, "1", "2"]

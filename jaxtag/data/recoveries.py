@@ -170,6 +170,7 @@ def _as_matrices(recovered: Any, released: Any, origin: Origin) -> tuple[np.ndar
         "recovered must be [releases, years] with released [releases], "
         "or [groups, releases, years] with released [groups, releases]"
     )
+    origin.check_size(occasions=_years_given(recovered))
     try:
         totals = np.array(released, dtype=float)
         given = np.asarray(recovered) if hasattr(recovered, "__array__") else recovered
@@ -186,6 +187,14 @@ def _as_matrices(recovered: Any, released: Any, origin: Origin) -> tuple[np.ndar
             "Rows are releases, and columns are years of recovery."
         )
     return stacked, totals
+
+
+def _years_given(recovered: Any) -> int:
+    """The longer side of the first matrix, found without copying it."""
+    sizes: list[int] = []
+    while isinstance(recovered, list | tuple) and recovered and len(sizes) < 3:
+        sizes, recovered = [*sizes, len(recovered)], recovered[0]
+    return max([*sizes, *getattr(recovered, "shape", ())][-2:], default=0)
 
 
 def _square(matrix: Any) -> np.ndarray:

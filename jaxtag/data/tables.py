@@ -19,7 +19,7 @@ Row = tuple[int, Sequence[str]]  # the line's number and its cells
 
 ROW_NAMES = ""
 TITLE_ROWS = 60
-_BLOCK = 2_000
+_BLOCK = 250  # rows held as lists at a time: more would keep the garbage collector busy
 NO_HEADER = (
     "cannot tell what this table holds. It needs a row of headers with a column 'ch' (histories), columns such as "
     "y2001, y2002 (one for each occasion), 'released' and the years (a recovery matrix), or 'animal' and 'date' or "
@@ -117,11 +117,8 @@ def from_rows(form: str, rows: Iterator[Row], origin: Origin, options: Options, 
     header = list(next(rows)[1])
     filled = (row for row in rows if "".join(row[1]).strip() and row[1] != header)
     first = list(itertools.islice(filled, _BLOCK))
-    # R's write.table leaves out the header of its row names.
-    if delimiter and first and header[-1].strip() and all(len(cells) == len(header) + 1 for _, cells in first):
-        starts = [cells[0] for _, cells in first]
-        if any(cells[-1].strip() for _, cells in first) and len(set(starts)) == len(starts):
-            header = [ROW_NAMES, *header]
+    if delimiter and _has_row_names(header, [cells for _, cells in first], delimiter):
+        header = [ROW_NAMES, *header]
     width, least = len(header), _width(header)
     blocks, numbers, long, short = [], [], {}, {}
     block = first
@@ -158,6 +155,16 @@ def from_rows(form: str, rows: Iterator[Row], origin: Origin, options: Options, 
     origin = Origin(origin.source, np.concatenate(numbers), origin.unit)
     columns = [np.concatenate([each[:, position] for each in blocks]) for position in range(width)]
     return _table(form, [label(name) for name in header], columns, origin, options, delimiter == ";")
+
+
+def _has_row_names(header: list[str], rows: list[Sequence[str]], delimiter: str) -> bool:
+    """Whether every row starts with a name for which R's write.table gives no header."""
+    if not header[-1].strip() or {len(row) for row in rows} != {len(header) + 1}:
+        return False
+    starts = [row[0].strip() for row in rows]
+    # Between commas, the extra cell may instead be half of a decimal number or of a history.
+    counted = all(map(str.isdigit, starts)) and not all(re.fullmatch("[012]{2,}", each) for each in starts)
+    return any(row[-1].strip() for row in rows) and len(set(starts)) == len(starts) and (counted or delimiter != ",")
 
 
 def _ends_with_totals(names: list[str], cells: list[Any], options: Options) -> bool:

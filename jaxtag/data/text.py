@@ -46,7 +46,9 @@ def decode(content: bytes, encoding: str | None, origin: Origin, notes: list[str
     for start, what in _OTHER_FORMATS.items():
         if content.startswith(start):
             raise origin.error(f"this file is {what}. Save it as .xlsx, CSV or plain text.")
-    chosen = next((name for mark, name in _MARKS if content.startswith(mark)), encoding or _wide(content))
+    chosen = next(
+        (name for mark, name in _MARKS if content.startswith(mark)), str(encoding) if encoding else _wide(content)
+    )
     if chosen and re.match(r"utf.?(16|32)", chosen.lower()) and len(content) % 2:
         content = content.removesuffix(b"\x1a")
     try:

@@ -2,6 +2,7 @@ import json
 import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -214,7 +215,7 @@ def test_limits_are_above_real_use_and_are_enforced(load, refusal, monkeypatch):
     with pytest.raises(JaxtagError, match="limit"):
         Histories(["1" * (limits.MAX_OCCASIONS + 2)]).encounters("LLLL")
     with pytest.raises(JaxtagError, match="limit"):
-        Recoveries(np.zeros((1, limits.MAX_OCCASIONS + 1)), [5])
+        Recoveries(np.full((1, limits.MAX_OCCASIONS + 1), "not even converted"), [5])
     monkeypatch.setattr(limits, "MAX_ROWS", 3)
     assert len(load("ch\n" + "11\n" * 3)) == 3
     assert "limit of 3 rows" in refusal("ch\n" + "11\n" * 4)
@@ -223,10 +224,12 @@ def test_limits_are_above_real_use_and_are_enforced(load, refusal, monkeypatch):
         read(pd.DataFrame({"ch": ["11"] * 4}))
 
 
+def test_the_manual_states_every_limit():
+    page = (Path(__file__).parents[2] / "docs" / "data.md").read_text(encoding="utf-8")
+    for name, value in vars(limits).items():
+        assert not name.startswith("MAX_") or f"| {value:,} " in page, name
+
+
 def test_the_data_package_needs_neither_jax_nor_openpyxl():
-    code = (
-        "import sys, types, importlib.util as u; package = types.ModuleType('jaxtag');"
-        "package.__path__ = u.find_spec('jaxtag').submodule_search_locations; sys.modules['jaxtag'] = package;"
-        "import jaxtag.data; sys.exit(bool({'jax', 'openpyxl'} & set(sys.modules)))"
-    )
+    code = "import sys, jaxtag.data; sys.exit(bool({'jax', 'openpyxl'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -32,6 +32,7 @@ SAVED = {
     "decimal commas and thousands": CLEAN.replace(",", ";").replace(".", ",").replace("1100", "1.100"),
     "semicolons and points": CLEAN.replace(",", ";"),
     "thousands": CLEAN.replace("1100.25", '"1,100.25"'),
+    "title like a record": "Survey 2020;\n" + CLEAN.replace(",", ";"),
     "sep line": "sep=;\n" + CLEAN.replace(",", ";"),
     "titles": "Capture history 2001 2002, by site\nHistory,,,,\n,,,,\n" + CLEAN,
     "empty rows": CLEAN.replace("\n", "\n,,,,\n\n"),
@@ -41,8 +42,10 @@ SAVED = {
     "minus sign": CLEAN.replace("-1", "−1"),
     "kept zeros": CLEAN.replace("0011", "'0011").replace("1010", '="1010"'),
     "totals": CLEAN + "Total,1,,1112.75,\n",
-    "write.csv": '"","ch","freq","site","mass","perm"\n"1","0011",2,"Côte",12.5,"yes"\n"2","1010",-1,"Åland",1100.25,"no"',
-    "write.table": '"ch" "freq" "site" "mass" "perm"\n"1" "0011" 2 "Côte" 12.5 "yes"\n"2" "1010" -1 "Åland" 1100.25 "no"',
+    "write.csv": '"","ch","freq","site","mass","perm"\n"1","0011",2,"Côte",12.5,"yes"\n'
+    '"2","1010",-1,"Åland",1100.25,"no"',
+    "write.table": '"ch" "freq" "site" "mass" "perm"\n"1" "0011" 2 "Côte" 12.5 "yes"\n'
+    '"2" "1010" -1 "Åland" 1100.25 "no"',
 }
 
 
@@ -128,6 +131,7 @@ def test_matrices_with_groups_gaps_and_margins(load):
     assert data.released.tolist() == [[10, 0, 30], [0, 20, 0]]
     assert data.recovered.sum(axis=1).tolist() == [[1, 2, 3], [0, 4, 5]]
     assert load("year,released,1960-61,1961-62\n1960-61,9,1,2\n").begin_time == 1960
+    assert load("year,released,91,92\n92,9,,2\n").begin_time == 91
     assert load("released,1,2,sex\n9,1,2,M\n9,,3,M\n8,1,1,F\n").released.tolist() == [[9, 9], [8, 0]]
 
 
@@ -151,6 +155,8 @@ def test_matrices_with_groups_gaps_and_margins(load):
         ("ch,x,x\n11,1,2\n", ["two columns"]),
         ("ch,,x\n11,1,2\n", ["no header"]),
         ("ch,sex\n++,0,+-,F\n", ["more cells", "quotes", "line 2"]),
+        ("ch,mass\n110,12,5\n101,13,5\n", ["more cells", "line 2"]),
+        ("ch\n110.0\n101.0\n100.0\n", ["saved as numbers", "line 2"]),
         ("ch sex mass\n11 F 2\n10 3\n", ["fewer cells", "line 3"]),
         ('ch,notes\n11,"\n10,a\n01,"\n', ["quotation mark", "line 2"]),
         ('ch,notes\n11,"two\nlines"\n00,a\n', ["no release", "line 4"]),
