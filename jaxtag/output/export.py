@@ -1,0 +1,115 @@
+"""Results as tables for a spreadsheet, or as JSON."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtag.data.files import atomic_write, write_tables
+from jaxtag.errors import JaxtagError
+from jaxtag.models.fit import Fit
+from jaxtag.models.selection import Selection
+from jaxtag.output.summaries import real_tables
+
+
+def write(result: Any, path: str | os.PathLike[str]) -> list[Path]:
+    """Write a Fit, a Selection or a Posterior as .csv, .tsv, .xlsx or .json. Returns the files written.
+
+    A workbook has a sheet for each table. With .csv and .tsv, the main table goes to `path` and the others beside it.
+    """
+    suffix = Path(path).suffix.lower()
+    if suffix == ".json":
+        return write_json(as_record(result), path)
+    if suffix not in (".csv", ".tsv", ".xlsx"):
+        raise JaxtagError(f"Cannot write results to {path}: the name must end in .csv, .tsv, .xlsx or .json.")
+    return write_tables(path, as_tables(result))
+
+
+def write_json(record: Any, path: str | os.PathLike[str]) -> list[Path]:
+    """Write `to_json(record)`, whole or not at all."""
+    with atomic_write(path) as temporary:
+        temporary.write_text(to_json(record) + "\n", encoding="utf-8")
+    return [Path(path)]
+
+
+def to_json(record: Any) -> str:
+    """Strict JSON in ASCII. A table is a list of its rows, and a number that is not finite is null."""
+    return json.dumps(_plain(record), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        return _plain(value.to_dict("records"))
+    if isinstance(value, Mapping):
+        return {str(name): _plain(each) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or value is pd.NA or value is pd.NaT:
+        return None
+    return value if isinstance(value, int | str) else str(value)
+
+
+def as_record(result: Any) -> dict[str, Any]:
+    """Everything that JSON holds of a result. A selection has its `table`, and its `best` fit in the shape of a fit."""
+    if isinstance(result, Selection):
+        return {
+            "criterion": result.criterion,
+            "c_hat": result.c_hat,
+            "table": result.table,
+            "best": as_record(result.best),
+            "warnings": result.warnings,
+        }
+    model = result.model
+    record = {
+        "family": type(model).__name__,
+        "model": model.name,
+        "data": model.data.source,
+        "formulas": model.formulas,
+    }
+    if isinstance(result, Fit):
+        names = ["n2ll", "k", "n_eff", "aic", "aicc", "c_hat", *["qaic", "qaicc"] * (result.c_hat != 1), "converged"]
+        record |= {name: getattr(result, name) for name in names}
+        coef, real = result._coef(), real_tables(result)
+    else:
+        record |= {"converged": result.converged} if hasattr(result, "converged") else {}
+        coef, real = result.coef, {name: result.real(name) for name in (*model._structure.by_name, *model._derived)}
+    return record | {"coef": coef, "real": real, "warnings": result.warnings}
+
+
+def as_tables(result: Any) -> dict[str, pd.DataFrame]:
+    """The tables of a result, the main one first. Each says whether the fit converged, as it may be read alone."""
+    record, tables = as_record(result), {}
+    if isinstance(result, Selection):
+        tables["ranking"], best = record["table"], record["best"]
+        record = {"criterion": record["criterion"], **best, "warnings": record["warnings"] + best["warnings"]}
+    state = {"converged": record["converged"]} if "converged" in record else {}
+    items = [(name, value) for name, value in record.items() if isinstance(value, str | int | float | np.generic)]
+    items += [("warning", text) for text in record["warnings"]]
+    return tables | {
+        "real": beside(stacked(record["real"]), state),
+        "coef": beside(record["coef"], state),
+        "summary": pd.DataFrame(items, columns=["name", "value"], dtype=object),
+    }
+
+
+def stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Tables of several parameters as one: a `parameter` column, the labels of them all, then the estimates."""
+    labels = [name for table in tables.values() for name in table.columns[: table.columns.get_loc("estimate")]]
+    whole = pd.concat([table.astype(object) for table in tables.values()], ignore_index=True).infer_objects()
+    whole = whole[list(dict.fromkeys([*labels, *whole.columns]))]
+    named = beside(whole, {"parameter": [name for name, table in tables.items() for _ in range(len(table))]})
+    return named[["parameter", *named.columns[:-1]]]
+
+
+def beside(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """A table with more columns. A covariate that has the name of one is kept, as `name.1`."""
+    return table.rename(columns={name: f"{name}.1" for name in columns}).assign(**columns)
