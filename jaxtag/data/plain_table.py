@@ -1,0 +1,96 @@
+"""A table that holds no animals: covariates by occasion, new data to predict for, or a plan of releases."""
+
+import csv
+import io
+import itertools
+import os
+import re
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from jaxtag.data.covariates import convert
+from jaxtag.data.delimited import _lines, _reader, _records
+from jaxtag.data.options import Options
+from jaxtag.data.origin import Origin, shorten
+from jaxtag.data.tables import ROW_NAMES, TITLE_ROWS, Row, Table, _width, from_rows
+from jaxtag.data.text import decode, read_bytes
+from jaxtag.data.workbooks import MAX_WORKBOOK_BYTES, _sheet_rows
+from jaxtag.errors import JaxtagError
+
+_NO_HEADER = "cannot find the headers. Name every column in the row above the values."
+_NUMBER = re.compile(r"[-+−–]?[\d.,]*")
+
+
+def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """A CSV, TSV or .xlsx table with each column as numbers or a factor. Titles, row names and totals are left out."""
+    origin, options = Origin(Path(path).name or str(path)), Options()
+    content = read_bytes(Path(path).expanduser(), origin)
+    if content.startswith(b"PK\x03\x04"):
+        table = _from_workbook(content, origin, options)
+    else:
+        table = _from_text(decode(content, None, origin, options.notes), Origin(origin.source, unit="line"), options)
+    table.columns.pop(ROW_NAMES, None)
+    return convert(table.columns, table.numbers, table.rows)
+
+
+def _find_header(rows: Sequence[Row]) -> int | None:
+    """The position of the first row that has a word in it and is as wide as the rows under it."""
+    filled = [(position, cells) for position, (_, cells) in enumerate(rows) if _width(cells)]
+    for order, (position, cells) in enumerate(filled[:TITLE_ROWS]):
+        below = [each for _, each in filled[order + 1 : order + 30]]
+        if not below or all(_NUMBER.fullmatch(cell.strip()) for cell in cells):
+            continue
+        usual = Counter(map(_width, below)).most_common(1)[0][0]
+        # R writes row names without a header.
+        named_rows = usual == _width(cells) + 1 > 2 and all(each[0].strip().isdigit() for each in below)
+        if usual <= _width(cells) <= max(map(len, below)) or named_rows:
+            return position
+    return None
+
+
+def _from_text(text: str, origin: Origin, options: Options) -> Table:
+    head, found = text[:1_000_000].split("\n")[: 5 * TITLE_ROWS], []
+    for order, delimiter in enumerate("\t;,| "):
+        try:
+            rows = [(number, next(_reader([line], delimiter), [])) for number, line in enumerate(head, 1)]
+        except csv.Error:
+            continue
+        if (position := _find_header(rows)) is not None:
+            single = _width(rows[position][1]) == 1
+            found.append((single, delimiter == " ", position, order, delimiter))
+    if not found:
+        raise origin.error(f"{_NO_HEADER} The file starts: {shorten(text[:400])}")
+    *_, position, _, delimiter = min(found)
+    rest = itertools.islice(_lines(text), position, None)
+    return from_rows("plain", _records(rest, position, delimiter, origin), origin, options, delimiter)
+
+
+def _from_workbook(content: bytes, origin: Origin, options: Options) -> Table:
+    import openpyxl
+
+    try:
+        if sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(content)).infolist()) > MAX_WORKBOOK_BYTES:
+            raise origin.error(f"it unpacks to more than the limit of {MAX_WORKBOOK_BYTES:,} bytes. Save it as CSV.")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, never about values
+            tables = {}
+            for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
+                sheet.reset_dimensions()  # some programs record them wrongly, which would cut off rows
+                position = _find_header(list(itertools.islice(_sheet_rows(sheet), 5 * TITLE_ROWS)))
+                if position is not None:
+                    tables[sheet.title] = itertools.islice(_sheet_rows(sheet), position, None)
+            if len(tables) != 1:
+                several = f"the sheets {', '.join(tables)} all hold tables. Save the one you mean as a file of its own."
+                raise origin.error(several if tables else _NO_HEADER)
+            return from_rows("plain", next(iter(tables.values())), origin, options, None)
+    except JaxtagError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
+        raise origin.error(
+            f"this is not a readable .xlsx workbook ({shorten(error)}). Save it again, or as CSV."
+        ) from error
