@@ -22,8 +22,8 @@ from jaxtag.data.text import decode, read_bytes
 from jaxtag.data.workbooks import MAX_WORKBOOK_BYTES, _sheet_rows
 from jaxtag.errors import JaxtagError
 
-_NO_HEADER = "cannot find the headers. Name every column in the row above the values."
-_NUMBER = re.compile(r"[-+−–]?[\d.,]*")
+_NO_HEADER = "cannot find the headers. Name every column, in one row above the values and with as many cells."
+_NUMBER = re.compile(r"[-+−–]?[.,]?\d[\d.,]*")
 
 
 def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
@@ -38,19 +38,25 @@ def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
     return convert(table.columns, table.numbers, table.rows)
 
 
-def _find_header(rows: Sequence[Row]) -> int | None:
-    """The position of the first row that has a word in it and is as wide as the rows under it."""
+def _find_header(rows: Sequence[Row], delimiter: str | None = None) -> int | None:
+    """The position of the first row that holds no number and is as wide as the rows under it."""
     filled = [(position, cells) for position, (_, cells) in enumerate(rows) if _width(cells)]
     for order, (position, cells) in enumerate(filled[:TITLE_ROWS]):
-        below = [each for _, each in filled[order + 1 : order + 30]]
-        if not below or all(_NUMBER.fullmatch(cell.strip()) for cell in cells):
+        below, width = [each for _, each in filled[order + 1 : order + 30]], _width(cells)
+        # A lone header with a delimiter in it is several, and spaces in a column of words do not part columns.
+        unsplit = width == 1 and re.search("[\t;,|]", cells[0])
+        if not below or _has_number(cells) or unsplit or (delimiter == " " and not any(map(_has_number, below))):
             continue
         usual = Counter(map(_width, below)).most_common(1)[0][0]
-        # R writes row names without a header.
-        named_rows = usual == _width(cells) + 1 > 2 and all(each[0].strip().isdigit() for each in below)
-        if usual <= _width(cells) <= max(map(len, below)) or named_rows:
+        # R writes row names without a header. Between commas, the extra cell may instead be half of a number.
+        named_rows = delimiter != "," and usual == width + 1 > 2 and all(each[0].strip().isdigit() for each in below)
+        if usual <= width <= max(map(len, below)) or named_rows:
             return position
     return None
+
+
+def _has_number(cells: Sequence[str]) -> bool:
+    return any(_NUMBER.fullmatch(cell.strip()) for cell in cells)
 
 
 def _from_text(text: str, origin: Origin, options: Options) -> Table:
@@ -60,7 +66,7 @@ def _from_text(text: str, origin: Origin, options: Options) -> Table:
             rows = [(number, next(_reader([line], delimiter), [])) for number, line in enumerate(head, 1)]
         except csv.Error:
             continue
-        if (position := _find_header(rows)) is not None:
+        if (position := _find_header(rows, delimiter)) is not None:
             single = _width(rows[position][1]) == 1
             found.append((single, delimiter == " ", position, order, delimiter))
     if not found:

@@ -1,7 +1,5 @@
 """Results as tables for a spreadsheet, or as JSON."""
 
-import json
-import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtag.data.files import atomic_write, write_tables
+from jaxtag.data.files import write_tables
 from jaxtag.errors import JaxtagError
 from jaxtag.models.fit import Fit
 from jaxtag.models.selection import Selection
+from jaxtag.output.strict_json import write_json
 from jaxtag.output.summaries import real_tables
 
 
@@ -28,34 +27,6 @@ def write(result: Any, path: str | os.PathLike[str]) -> list[Path]:
     if suffix not in (".csv", ".tsv", ".xlsx"):
         raise JaxtagError(f"Cannot write results to {path}: the name must end in .csv, .tsv, .xlsx or .json.")
     return write_tables(path, as_tables(result))
-
-
-def write_json(record: Any, path: str | os.PathLike[str]) -> list[Path]:
-    """Write `to_json(record)`, whole or not at all."""
-    with atomic_write(path) as temporary:
-        temporary.write_text(to_json(record) + "\n", encoding="utf-8")
-    return [Path(path)]
-
-
-def to_json(record: Any) -> str:
-    """Strict JSON in ASCII. A table is a list of its rows, and a number that is not finite is null."""
-    return json.dumps(_plain(record), indent=2, allow_nan=False)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, pd.DataFrame):
-        return _plain(value.to_dict("records"))
-    if isinstance(value, Mapping):
-        return {str(name): _plain(each) for name, each in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
-    if hasattr(value, "tolist"):
-        return _plain(value.tolist())
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if value is None or value is pd.NA or value is pd.NaT:
-        return None
-    return value if isinstance(value, int | str) else str(value)
 
 
 def as_record(result: Any) -> dict[str, Any]:
