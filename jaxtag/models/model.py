@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,10 @@ from jaxtag.models.fit import Fit
 from jaxtag.models.options import as_mapping, specify, whole_number
 from jaxtag.models.values import internal_coefficients
 from jaxtag.simulation.replicates import Batch
+
+if TYPE_CHECKING:
+    from jaxtag.models.draws import Draws
+    from jaxtag.models.posterior import Posterior
 
 _compiled_log_likelihood = jax.jit(objective.log_likelihood, static_argnums=0)
 
@@ -210,7 +214,11 @@ class Model:
         return f"<{type(self).__name__} {self.name} on {self.data.source}>"
 
     def log_likelihood(self, coef: Any) -> jax.Array:
-        """The log-likelihood as a pure JAX function of coefficients like those of `fit.coef["estimate"]`."""
+        """The log-likelihood as a pure JAX function of coefficients like those of `fit.coef["estimate"]`.
+
+        With random terms it is conditional on their effects: it takes a coefficient for each row of `terms`, which has
+        the effect of every level and no standard deviation, and it leaves out the effects' own normal density.
+        """
         structure, estimator = self._structure, self._estimator
         if isinstance(coef, pd.DataFrame | pd.Series):
             coef = (coef["estimate"] if isinstance(coef, pd.DataFrame) else coef).to_numpy()
@@ -227,7 +235,8 @@ class Model:
         """Fit by maximum likelihood.
 
         `starts` is the number of starting points (the default one, then random ones from `seed`), or the points
-        themselves, in a form that `simulate` takes. `c_hat` inflates the variances for overdispersion.
+        themselves, in a form that `simulate` takes. `c_hat` inflates the variances for overdispersion. Random terms are
+        integrated out by the Laplace approximation.
         """
         iterations = whole_number("max_iterations", max_iterations, 1)
         solution = self._estimator.solve(
@@ -239,7 +248,54 @@ class Model:
         return fit
 
     def _result(self, solution: Solution) -> Fit:
-        return Fit(self, solution)
+        if solution.random is None:
+            return Fit(self, solution)
+        from jaxtag.models.random_fit import RandomEffectsFit
+
+        return RandomEffectsFit(self, solution)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        warmup: int = 1000,
+        chains: int = 4,
+        seed: int = 0,
+        priors: Mapping[str, Any] | None = None,
+        *,
+        progress: bool | None = None,
+        target_accept: float = 0.9,
+        centred: bool = False,
+    ) -> "Posterior":
+        """Draw from the posterior with NumPyro's NUTS, keeping `draws` from each chain. The chains share the cores.
+
+        `priors` replaces defaults with NumPyro distributions, or text that names one. By parameter, as in
+        `{"reporting": Beta(43, 57)}`, a prior is on the real value. By term, as in `{"Phi": {"mass": Normal(0, 0.1),
+        "sd(1 | time)": HalfNormal(0.5)}}`, it is on the link scale, in the covariate's own units.
+
+        A higher `target_accept` takes smaller steps, against divergences. `centred` samples random effects as they are,
+        not as multiples of their standard deviation. `progress` shows a bar; by default only in a terminal or notebook.
+        """
+        from jaxtag.models import bayes
+
+        return bayes.sample(self, draws, warmup, chains, seed, priors, progress, target_accept, centred)
+
+    def sample_prior(self, draws: int = 1000, seed: int = 0, priors: Mapping[str, Any] | None = None) -> "Draws":
+        """Draws from the priors alone. They have a posterior's tables, and `simulate` gives prior predictive data."""
+        from jaxtag.models import bayes
+
+        return bayes.sample_prior(self, draws, seed, priors)
+
+    def numpyro_model(
+        self, priors: Mapping[str, Any] | None = None, *, centred: bool = False
+    ) -> Callable[..., dict[str, jax.Array]]:
+        """The NumPyro model that `sample` runs, to run yourself or to call inside a larger model.
+
+        It records and returns each parameter's values, with the `rows` of its table, and `coef`, with those of `terms`.
+        It takes further `priors`, which may depend on the larger model's own variables.
+        """
+        from jaxtag.models import bayes
+
+        return bayes.numpyro_model(self, priors, centred)
 
     def _starts(self, starts: Any) -> int | list[np.ndarray]:
         if isinstance(starts, Mapping | pd.DataFrame):

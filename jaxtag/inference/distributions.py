@@ -1,0 +1,105 @@
+"""NumPyro distributions as priors: reading them from text, naming them, and checking that they suit."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import Distribution
+
+from jaxtag.errors import JaxtagError, suggest
+
+# The arguments of each distribution that text may name. Those in _POSITIVE must be above 0.
+_LISTED = {
+    "Beta": ("concentration1", "concentration0"),
+    "Cauchy": ("loc", "scale"),
+    "Exponential": ("rate",),
+    "Gamma": ("concentration", "rate"),
+    "HalfCauchy": ("scale",),
+    "HalfNormal": ("scale",),
+    "Laplace": ("loc", "scale"),
+    "Logistic": ("loc", "scale"),
+    "LogNormal": ("loc", "scale"),
+    "Normal": ("loc", "scale"),
+    "StudentT": ("df", "loc", "scale"),
+    "TruncatedNormal": ("loc", "scale", "low", "high"),
+    "Uniform": ("low", "high"),
+}
+_POSITIVE = ("concentration1", "concentration0", "concentration", "rate", "scale", "df")
+# A prior on a real value may spill this much of its mass past the value's range, and is cut off there.
+_SPILL = 0.05
+
+
+def parse_prior(text: str) -> Distribution:
+    """The NumPyro distribution that text such as "Normal(0, 1.5)" names. Nothing in the text is run."""
+    if not (match := re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", text)):
+        raise JaxtagError(f"cannot read the prior '{text}'. Write a distribution and its numbers, as in Beta(43, 57).")
+    name = next((each for each in _LISTED if each.lower() == match[1].lower()), None)
+    if name is None:
+        raise JaxtagError(f"the prior '{text}' names no listed distribution. {suggest(match[1], _LISTED)}")
+    form = f"{name}({', '.join(_LISTED[name])})"
+    try:
+        numbers = dict(zip(_LISTED[name], map(float, match[2].split(",")), strict=True))
+    except ValueError:
+        raise JaxtagError(f"the prior '{text}' needs a plain number for each argument of {form}.") from None
+    for argument, number in numbers.items():
+        if not math.isfinite(number) or (argument in _POSITIVE and number <= 0):
+            raise JaxtagError(f"in the prior '{text}', {argument} cannot be {number:g}. The form is {form}.")
+    if numbers.get("low", 0) >= numbers.get("high", math.inf):
+        raise JaxtagError(f"in the prior '{text}', low must be below high. The form is {form}.")
+    return getattr(dist, name)(**numbers)
+
+
+def describe(prior: Distribution) -> str:
+    """A distribution as text; `parse_prior` reads that of a listed one."""
+    name, parts = type(prior).__name__, [prior]
+    if isinstance(getattr(prior, "base_dist", None), dist.Normal) and "Truncated" in name:
+        name, parts = "TruncatedNormal", [prior, prior.base_dist]
+
+    def shown(argument: str) -> str:
+        value = next((getattr(part, argument) for part in parts if hasattr(part, argument)), None)
+        if value is None:
+            return {"low": "-inf", "high": "inf"}.get(argument, "...")
+        return f"{value.item():.10g}" if (value := np.asarray(value)).size == 1 else "..."
+
+    return f"{name}({', '.join(map(shown, _LISTED.get(name, prior.arg_constraints)))})"
+
+
+def as_prior(given: Any, what: str, count: int) -> Distribution:
+    """A user's prior for so many values, from a distribution or from text."""
+    prior = parse_prior(given) if isinstance(given, str) else given
+    if not isinstance(prior, Distribution):
+        raise JaxtagError(
+            f'the prior for {what} must be a NumPyro distribution, or text such as "Normal(0, 1)", not {given!r}. '
+            "To hold a parameter at one value, use `fixed`."
+        )
+    support = prior.support
+    if prior.is_discrete or getattr(support, "base_constraint", support).event_dim or isinstance(prior, dist.Delta):
+        raise JaxtagError(f"the prior for {what} must be continuous, with a range for each value on its own.")
+    if prior.shape() not in ((), (count,)):
+        raise JaxtagError(f"the prior for {what} has shape {prior.shape()}, but describes {count} value(s).")
+    return prior
+
+
+def within(prior: Distribution, upper: float, what: str, remedy: str) -> Distribution:
+    """The prior for a value between 0 and `upper`. Refuses one that was more likely meant for another scale."""
+    support = getattr(prior.support, "base_constraint", prior.support)
+    low, high = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+    try:
+        below, above = np.min(low) < 0, np.max(high) > upper
+        if not (below or above):
+            return prior
+        spill = (prior.cdf(0.0) if below else 0) + (1 - prior.cdf(upper) if above else 0)
+        suits = float(np.max(spill)) <= _SPILL
+    except NotImplementedError:
+        suits = False
+    except TypeError:
+        # Inside a larger model the prior's arguments are being traced, and cannot be looked at.
+        suits = True
+    if not suits:
+        limits = "above 0" if upper == math.inf else f"between 0 and {upper:g}"
+        raise JaxtagError(f"{what} lies {limits}, but much of its prior does not. {remedy}")
+    if isinstance(prior, dist.TwoSidedTruncatedDistribution.supported_types):
+        return dist.TruncatedDistribution(prior, low=0.0, high=None if upper == math.inf else upper)
+    return prior
