@@ -15,3 +15,13 @@ def reference():
     if not folder or not Path(folder, "cases.json").exists():
         pytest.skip("set JAXTAG_REFERENCE to the folder that holds cases.json")
     return Path(folder)
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """A list that grows each time the fitting program is traced for a new compilation."""
+    from jaxtag.inference import programs
+
+    traces, minimise = [], programs.minimise
+    monkeypatch.setattr(programs, "minimise", lambda *arguments: traces.append(None) or minimise(*arguments))
+    return traces

@@ -63,6 +63,9 @@ def minimise(evaluate: Evaluate, start: Array, controls: Controls, curvature: Ar
     size = len(start)
     padding = jnp.diag(jnp.arange(size) >= controls.coefficients)
 
+    # Against a barrier the distance left to a limit is itself tiny.
+    tolerance = _STEP_TOLERANCE * jnp.where(controls.barrier > 0, 1e-4, 1)
+
     def iterate(state: _State) -> _State:
         old, step = state.best, state.step
         value, gradient, hessian = evaluate(old.point + step, state.effort)
@@ -90,7 +93,7 @@ def minimise(evaluate: Evaluate, start: Array, controls: Controls, curvature: Ar
         model, step, definite = _damped_step(model, gradient, 0.02 * slope / radius + 1e-10)
         length = jnp.max(jnp.abs(step))
         # An updated Hessian may understate the distance left, so it is held to a stricter standard.
-        settled = (length < _STEP_TOLERANCE * jnp.where(exact, 1, 0.03)) & (length < radius / 100)
+        settled = (length < tolerance * jnp.where(exact, 1, 0.03)) & (length < radius / 100)
         # On a boundary the steps never shrink, but the gradient does.
         level = slope < _GRADIENT_TOLERANCE + 1e-13 * jnp.abs(value)
         step = step * jnp.minimum(1, radius / jnp.maximum(length, 1e-300))

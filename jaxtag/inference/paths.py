@@ -1,11 +1,13 @@
 """Histories as sequences of events, which is the form that the engine works in."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxtag.design.population import Population
+from jaxtag.errors import JaxtagWarning
 from jaxtag.inference.events import Events
 
 MISSED = "."
@@ -33,6 +35,14 @@ def observed_paths(population: Population, events: Events) -> Paths:
     """A path for each row of the data. Refuses symbols that the process cannot mean."""
     data, encounters, process = population.data, population.encounters, events.process
     rows, steps = len(data), population.steps
+    if population.layout == "LLLL" and data.guess_layout() == "LDLD":
+        warnings.warn(
+            f"{data.source} looks like live-dead pairs (LDLD), but this model reads every column as a "
+            "capture occasion. "
+            'If that is right, read the data with layout="LLLL"; if not, use a family for dead recoveries.',
+            JaxtagWarning,
+            stacklevel=2,
+        )
     codes = _translate(population, encounters.live, process.codes, "on a capture occasion", events)
     if encounters.reports is None:
         happened = codes[1:]
@@ -53,7 +63,7 @@ def observed_paths(population: Population, events: Events) -> Paths:
             impossible |= (active & ~events.possible[column]) | (finished & seen[column])
             finished |= (ends := active & events.is_final[column])
             end[ends] = step + 1
-    recaptures = "Use Burnham for live recaptures with recoveries, or leave the recaptures out."
+    recaptures = "Use a family for live and dead encounters together, or leave the recaptures out."
     data.refuse(
         [
             (

@@ -1,5 +1,6 @@
 """Running the compiled optimiser, and going on from wherever it is known to stop short."""
 
+import copy
 from collections.abc import Sequence
 
 import jax
@@ -81,7 +82,9 @@ class Search:
         for barrier in 10.0 ** -np.arange(8):
             found = self.once(weights + barrier * never_seen, start, float(barrier))
             start, iterations = found.point, iterations + found.iterations
-        return found._replace(iterations=iterations)
+        unaided = copy.copy(self)
+        unaided.controls = self.controls._replace(iterations=1)
+        return found._replace(iterations=iterations, value=unaided.once(weights, start).value)
 
 
 def way_off_saddle(found: Optimum) -> np.ndarray | None:

@@ -1,0 +1,24 @@
+"""Small simulated studies for the tests."""
+
+from pathlib import Path
+
+import numpy as np
+
+import jaxtag as jt
+
+EXAMPLES = Path(__file__).parents[1] / "examples" / "data"
+
+
+def example(name, **options):
+    return jt.read(EXAMPLES / name, **options)
+
+
+def releases(occasions, each, codes=("1",), paired=False, cohorts=None, groups=None, **options):
+    """First releases alone: so many animals with each code, in each cohort and each row of `groups`."""
+    columns, groups = occasions * (1 + paired), groups or {}
+    starts = [cohort * (1 + paired) for cohort in (range(occasions - 1 + paired) if cohorts is None else cohorts)]
+    rows = [[code if column == start else "0" for column in range(columns)] for start in starts for code in codes]
+    kinds = len(next(iter(groups.values()), [0]))
+    covariates = {name: np.repeat(levels, len(rows)) for name, levels in groups.items()}
+    layout = "LDLD" if paired else "LLLL"
+    return jt.Histories(np.array(rows * kinds), np.full(len(rows) * kinds, each), covariates, layout=layout, **options)
