@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.design.levels import label
+from jaxtag.errors import JaxtagError
 
 if TYPE_CHECKING:
     from jaxtag.models.fit import Fit
@@ -18,7 +19,8 @@ NOT_CONVERGED = (
 
 def cautions(fit: "Fit") -> list[str]:
     """Sentences for `Fit.warnings`, the gravest first."""
-    solution, size = fit._solution, fit.model._structure.size
+    solution, designs = fit._solution, fit.model._structure.designs
+    size = sum(design.fixed_effects + len(design.random) for design in designs)
     found = [] if fit.converged else [NOT_CONVERGED]
     places: dict[str, list[str]] = {"confounded": [], "boundary": []}
     for design in fit.model._structure.designs:
@@ -53,6 +55,19 @@ def cautions(fit: "Fit") -> list[str]:
     if fit.n_eff <= fit.k + 1:
         found.append(f"AICc is infinite, because {fit.n_eff:g} releases are too few for {fit.k} parameters.")
     return found
+
+
+def require_plain_maximum(fit: "Fit", what: str) -> None:
+    """Refuse a fit that is not the maximum of a likelihood with fixed effects alone."""
+    if fit.model._structure.has_random_terms:
+        raise JaxtagError(
+            f"{what} is not available for a model with random terms. Use the model that has them as fixed effects, "
+            "such as time for (1 | time)."
+        )
+    if not fit.converged:
+        raise JaxtagError(
+            f"{what} needs a fit that converged. Try more starting points (starts=10), or a simpler model."
+        )
 
 
 def _describe(name: str, labels: pd.DataFrame, rows: np.ndarray, most: int = 4) -> str:

@@ -5,6 +5,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -17,10 +18,16 @@ from jaxtag.inference.estimates import Estimates, coefficient_errors, normal_qua
 from jaxtag.inference.estimation import Solution
 from jaxtag.inference.smoothing import smoothed_states
 from jaxtag.likelihoods.process import arguments, call
+from jaxtag.models.bootstrap import Bootstrap
 from jaxtag.models.cautions import NOT_CONVERGED, cautions
+from jaxtag.models.diagnosis import Diagnosis
+from jaxtag.models.goodness import GoodnessOfFit
+from jaxtag.models.residuals import Forced, Residuals
 from jaxtag.simulation.replicates import Batch
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from jaxtag.models.model import Asked, Model
 
 
@@ -186,6 +193,77 @@ class Fit:
         """
         self._warn_unless_converged()
         return smoothed_states(self.model._structure, self._solution.coef)
+
+    def profile(self, name: str, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The table of `real`, or of `predict`, with profile-likelihood limits. They hold on a boundary too."""
+        from jaxtag.models.profiles import profile
+
+        return profile(self, name, newdata, level)
+
+    def residuals(self, kind: str = "raw") -> pd.DataFrame:
+        """Residuals by release and next encounter, with groups stacked and a last column for `never` seen again.
+
+        `kind` is "raw" (observed minus expected), "pearson" or "deviance". Cells before the release are NaN. Zeros that
+        the model forces are no sign of good fit: `forced` shows them, and `attrs["forced"]` lists them.
+        """
+        return self._residuals().table(kind)
+
+    def expected(self) -> pd.DataFrame:
+        """The counts that the fit expects in the cells of `residuals`."""
+        table = self._residuals()
+        return table.labelled(table.expected)
+
+    def forced(self) -> Forced:
+        """Which `cells`, `row_sums` and `column_sums` of the residuals this fit forces to zero."""
+        return self._residuals().forced()
+
+    def _residuals(self) -> Residuals:
+        if not self.converged:
+            warnings.warn(NOT_CONVERGED, JaxtagWarning, stacklevel=3)
+        return Residuals(self)
+
+    def gof(
+        self, n: int = 1000, *, seed: int | None = 0, executor: Executor | None = None, progress: bool | None = None
+    ) -> GoodnessOfFit:
+        """Test the fit, and estimate c-hat, by refitting `n` simulated data sets as `Model.fit_batch` does."""
+        return GoodnessOfFit(Bootstrap(self, n, seed, executor, progress))
+
+    def diagnose(
+        self, n: int = 1000, *, seed: int | None = 0, executor: Executor | None = None, progress: bool | None = None
+    ) -> Diagnosis:
+        """Test the residuals for four patterns of failed assumptions, against `n` simulated data sets."""
+        return Diagnosis(Bootstrap(self, n, seed, executor, progress))
+
+    def retention(self, *, level: float = 0.95) -> pd.DataFrame:
+        """For `MarkLoss`: the probability that a living animal still has its `marks` at each `tagAge`."""
+        from jaxtag.models.retention import retention
+
+        self._warn_unless_converged()
+        return retention(self, level)
+
+    def plot(self, name: str, by: str | None = None) -> "Figure":
+        """A parameter's estimates and intervals, along `by`: time, a group or a covariate of its formula."""
+        from jaxtag.output import plots
+
+        return plots.estimates(self, name, by)
+
+    def plot_residuals(self, kind: str = "pearson") -> "Figure":
+        """The matrix of `residuals` and its sums, hatched where the model forces them to zero."""
+        from jaxtag.output import plots
+
+        return plots.residuals(self._residuals(), kind)
+
+    def plot_retention(self) -> "Figure":
+        """The table of `retention` as curves with their intervals."""
+        from jaxtag.output import plots
+
+        return plots.retention(self.retention())
+
+    def report(self, path: str | os.PathLike[str], *, n: int | None = None, seed: int = 0) -> None:
+        """Write one self-contained HTML page. Its tests of fit take `n` replicates; 0 leaves them out."""
+        from jaxtag.output import report
+
+        report.write(self, path, n=n, seed=seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Keep the fit with its data in one file, which `jaxtag.load` opens without refitting."""

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,9 @@ from jaxtag.models import comparison
 from jaxtag.models.fit import Fit
 from jaxtag.models.model import Model
 from jaxtag.models.options import one_of, whole_number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _CRITERIA = ("aic", "aicc", "qaic", "qaicc")
 # Options of a family that are lists in their own right.
@@ -125,6 +128,18 @@ class Selection:
                 f"{'; '.join(stalled[:5])}. Try more starting points (starts=10)."
             )
         return found
+
+    def plot(self) -> "Figure":
+        """The weights of the best models."""
+        from jaxtag.output import plots
+
+        return plots.weights(self)
+
+    def report(self, path: str | os.PathLike[str], *, n: int | None = None, seed: int = 0) -> None:
+        """Write one self-contained HTML page: the ranking, and the best model as in `Fit.report`."""
+        from jaxtag.output import report
+
+        report.write(self, path, n=n, seed=seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Keep every fit with its data in one file, which `jaxtag.load` opens without refitting."""

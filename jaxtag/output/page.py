@@ -12,12 +12,13 @@ from jaxtag.design.levels import label
 
 _WIDTH = 100
 _DECIMALS = {"n2ll": 3, "aic": 3, "aicc": 3, "qaic": 3, "qaicc": 3, "delta": 3, "weight": 3, "r_hat": 3, "ess": 0}
+_DECIMALS |= {"score": 2, "p_value": 3}
 _MEASURES = ("estimate", "se", "lcl", "ucl")
 
 
 def formatted(table: pd.DataFrame) -> list[list[str]]:
     """The header and the rows of a table as text. What is missing is blank."""
-    columns = [[str(name), *(_cell(str(name), value) for value in table[name].tolist())] for name in table.columns]
+    columns = [[str(name), *(_cell(str(name), value) for value in each.tolist())] for name, each in table.items()]
     return [list(row) for row in zip(*columns, strict=True)]
 
 
@@ -28,6 +29,8 @@ def _cell(column: str, value: Any) -> str:
         return "yes" if value else "NO" if column == "converged" else "no"
     if not isinstance(value, float):
         return label(value)
+    if column == "p_value" and value < 0.0005:
+        return "<0.001"
     if column in _DECIMALS:
         return f"{value:.{_DECIMALS[column]}f}"
     if column in _MEASURES:
@@ -36,7 +39,8 @@ def _cell(column: str, value: Any) -> str:
 
 
 def _is_numeric(table: pd.DataFrame) -> list[bool]:
-    return [pd.api.types.is_numeric_dtype(dtype) and dtype != bool for dtype in table.dtypes]  # noqa: E721
+    right = table.attrs.get("right", False)
+    return [right or (pd.api.types.is_numeric_dtype(dtype) and dtype.kind != "b") for dtype in table.dtypes]
 
 
 def table_text(table: pd.DataFrame) -> str:
@@ -75,9 +79,11 @@ class Page:
         self.parts += [("warning", text) for text in texts]
         return self
 
-    def table(self, table: pd.DataFrame, most: int | None = None, rest: str = "") -> Self:
-        """At most so many rows; `rest` says where the others are."""
-        self._add("table", table.iloc[:most])
+    def table(self, table: pd.DataFrame, most: int | None = None, rest: str = "", *, right: bool = False) -> Self:
+        """At most so many rows; `rest` says where the others are. `right` aligns numbers that are already text."""
+        shown = table.iloc[:most]
+        shown.attrs = {"right": right}
+        self._add("table", shown)
         if most is not None and len(table) > most:
             self.line(f"  ... and {len(table) - most:,} more rows{rest}")
         return self

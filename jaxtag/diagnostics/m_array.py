@@ -1,0 +1,217 @@
+"""Observed and expected counts of releases by next encounter: the m-array, of which a recovery matrix is one case.
+
+A row is a group's releases on one occasion, with one code. A column is a capture with one code, or a report that ends
+the history, in one step. The last column is for animals that have neither. Reports that do not end a history, such as
+resightings, are summed over.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxtag.design.distinct import distinct
+from jaxtag.design.levels import label
+from jaxtag.diagnostics.groups import groups_of, kinds_of
+from jaxtag.diagnostics.samples import Sample
+from jaxtag.errors import JaxtagError
+from jaxtag.inference.filtering import Outcomes, outcomes
+from jaxtag.inference.structure import Structure
+from jaxtag.likelihoods.recovery import is_recovery
+
+NEVER = "never"
+_CELLS_AT_ONCE, _MOST_CELLS = 2_000_000, 20_000_000
+
+
+class Counts(NamedTuple):
+    """Each [data sets, rows, columns]."""
+
+    observed: np.ndarray
+    expected: np.ndarray
+
+
+class _Waiting(NamedTuple):
+    """Releases that have not been met again yet. The last axis of each array runs over them."""
+
+    member: np.ndarray  # the data set
+    row: np.ndarray
+    animal: np.ndarray
+    size: np.ndarray
+    root: np.ndarray
+    caught: np.ndarray
+    belief: np.ndarray
+
+
+@dataclass(frozen=True)
+class _OwnValues:
+    """Stands in for a table's values where each animal takes those of its own data set."""
+
+    values: np.ndarray  # [data sets, situations, components]
+    member: np.ndarray
+
+    def __getitem__(self, situation: Any) -> Any:
+        return self.values[self.member, situation]
+
+
+class MArray:
+    """The rows and columns for a structure's study, and the counts in them for any data sets of that study."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure, events, process = structure, structure.events, structure.events.process
+        self.is_recovery, self.steps = is_recovery(process), structure.population.steps
+        self.group_of, self.groups = groups_of(structure)
+        self._kind_of = kinds_of(structure)
+        encounters = structure.population.encounters
+        self.times = encounters.times
+
+        # Each event that ends a wait has a slot among the columns of its step: reports first, as they come first.
+        reported = events.is_final & ~events.is_capture & (events.report > 0) & (events.report < events.missed_report)
+        captured = events.is_capture & events.possible
+        reports, codes = np.unique(events.report[reported]), np.unique(events.code[captured])
+        self._slot = np.where(reported, np.searchsorted(reports, events.report), -1)
+        self._slot[captured] = len(reports) + np.searchsorted(codes, events.code[captured])
+        self._slots = len(reports) + len(codes)
+        # No capture occasion follows the last interval of live-dead pairs.
+        width = self.steps * self._slots - len(codes) * (process.layout == "LDLD")
+        self.column_step, slot = np.divmod(np.arange(width), self._slots)
+        self.column_is_capture = slot >= len(reports)
+        words = ["dead" if process.reports[each] == "1" else process.reports[each] for each in reports]
+        words += [process.codes[each] if len(codes) > 1 else "" for each in codes]
+        when = [_plain(self.times[step]) for step in self.column_step + self.column_is_capture]
+        named = [f"{label(time)} {words[each]}".strip() for time, each in zip(when, slot, strict=True)]
+        self.columns = pd.Index([*(when if self._slots == 1 else named), NEVER], dtype=object, name="next encounter")
+
+        known = {symbol: index for index, symbol in enumerate(process.codes)}
+        symbols = np.array([known.get(symbol, 0) for symbol in structure.population.data.symbols])
+        self._first_code = symbols[encounters.live[np.arange(len(encounters.first)), encounters.first]]
+        self._hidden = bool((events.reveals[captured] < 0).any())
+
+        # The rows are those that the real data have; a simulated release in any other is not counted.
+        paths = structure.animals.paths
+        keys = np.unique(np.concatenate([self._releases(paths, step)[1] for step in range(self.steps)]))
+        self._row_of = np.full(len(self.groups) * len(process.codes) * self.steps, -1)
+        self._row_of[keys] = np.arange(len(keys))
+        self.row_group, code, self.row_step = np.unravel_index(keys, (len(self.groups), len(process.codes), self.steps))
+        labels = {name: [label(value) for value in column.take(self.row_group)] for name, column in self.groups.items()}
+        arrays, names = list(labels.values()), list(labels)
+        if len(process.codes) > 2:
+            arrays, names = [*arrays, [process.codes[each] for each in code]], [*names, "released as"]
+        released = pd.Index([_plain(time) for time in self.times[self.row_step]], name="release")
+        self.index = pd.MultiIndex.from_arrays([*arrays, released], names=[*names, "release"]) if arrays else released
+        self.shape = len(keys), width + 1
+        if len(keys) * width > _MOST_CELLS:
+            raise JaxtagError(f"the m-array would have {len(keys) * width:,} cells. Pool occasions, groups or strata.")
+
+    @property
+    def lag(self) -> np.ndarray:
+        """[rows, columns - 1] steps from the release: 0 on the main diagonal, and negative below it."""
+        return self.column_step - self.row_step[:, None]
+
+    @property
+    def exists(self) -> np.ndarray:
+        """[rows, columns] false below the diagonal."""
+        return np.pad(self.lag >= 0, ((0, 0), (0, 1)), constant_values=True)
+
+    @property
+    def rows_are_uniform(self) -> bool:
+        """Whether the model treats all the animals of a group that are first released together alike."""
+        paths = self.structure.animals.paths
+        plain, fine = (
+            len(distinct([self.group_of, paths.start, *more], len(paths.start))[1]) for more in ([], [self._kind_of])
+        )
+        return plain == fine
+
+    def frame(self, values: np.ndarray) -> pd.DataFrame:
+        """Labels on an array [rows, columns]."""
+        return pd.DataFrame(values, index=self.index, columns=self.columns)
+
+    def _releases(self, paths: Any, step: int) -> tuple[np.ndarray, np.ndarray]:
+        """The paths that are released at the start of a step, and the key of each one's row."""
+        events = self.structure.events
+        which = np.flatnonzero((paths.start <= step) & (step < paths.end) & paths.caught_before(step, events))
+        animal = paths.animal[which]
+        code = np.where(
+            paths.start[which] == step, self._first_code[animal], events.code[paths.events[step - 1, which]]
+        )
+        return which, (self.group_of[animal] * len(events.process.codes) + code) * self.steps + step
+
+    def counts(self, sample: Sample, coef: np.ndarray) -> Counts:
+        """For each data set at its own coefficients [data sets, coefficients]."""
+        size = max(self.shape[0] * self.shape[1], sample.counts.nnz // len(coef) * self.steps)
+        most = max(1, _CELLS_AT_ONCE // size)
+        parts = [
+            self._counts(Sample(sample.paths, sample.counts[first : first + most]), coef[first : first + most])
+            for first in range(0, len(coef), most)
+        ]
+        return Counts(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+
+    def _counts(self, sample: Sample, coef: np.ndarray) -> Counts:
+        events, entries = self.structure.events, sample.counts.tocoo()
+        member, count, paths = entries.row, entries.data, sample.paths.take(entries.col)
+        tables = [np.stack(each) for each in zip(*map(self.structure.table_values, coef), strict=True)]
+        # One spare row takes the releases that have none.
+        observed, expected = np.zeros((2, len(coef), self.shape[0] + 1, self.shape[1]))
+        released, row = np.zeros(observed.shape[:2]), np.full(len(count), -1)
+        belief = np.zeros((len(events.process.states), len(count)))
+        waiting = None
+        for step, happened in enumerate(paths.events):
+            new, keys = self._releases(paths, step)
+            row[new] = self._row_of[keys]
+            np.add.at(released, (member[new], row[new]), count[new])
+            is_first = paths.start == step
+            root = np.where(is_first, paths.root, -1 if self._hidden else events.reveals[paths.events[step - 1]])
+            everyone = _Waiting(member, row, paths.animal, count, root, paths.caught_before(step, events), belief)
+            fresh = self._merged(_take(everyone, new))
+            both = zip(waiting or _take(fresh, new[:0]), fresh, strict=True)
+            waiting = self._expect(expected, tables, step, _Waiting._make(np.concatenate(each, -1) for each in both))
+
+            active = np.flatnonzero((paths.start <= step) & (step < paths.end))
+            met = active[self._slot[happened[active]] >= 0]
+            np.add.at(observed, (member[met], row[met], step * self._slots + self._slot[happened[met]]), count[met])
+            if self._hidden and len(active):
+                # A capture leaves doubt of the state, so what is expected of a release depends on its whole past.
+                possible = self._outcomes(tables, step, _take(everyone, active))
+                chosen = np.searchsorted(possible.events, happened[active])
+                belief[:, active] = possible.belief[chosen, :, np.arange(len(active))].T
+        for array in (observed, expected):
+            array[..., -1] = released - array.sum(axis=-1)
+        return Counts(np.maximum(observed[:, :-1], 0), expected[:, :-1])
+
+    def _merged(self, each: _Waiting) -> _Waiting:
+        """The future is linear in the belief, so releases of one kind go on as one, with their mean belief."""
+        number, firsts = distinct([each.member, each.row, self._kind_of[each.animal], each.root], len(each.row))
+        size = np.bincount(number, each.size, len(firsts))
+        belief = np.array([np.bincount(number, each.size * state, len(firsts)) for state in each.belief])
+        return _take(each, firsts)._replace(size=size, belief=belief / np.maximum(size, 1e-300))
+
+    def _outcomes(self, tables: list[np.ndarray], step: int, each: _Waiting) -> Outcomes:
+        values: list[Any] = [_OwnValues(table, each.member) for table in tables]
+        return outcomes(self.structure, values, step, each.animal, each.caught, each.root, each.belief)
+
+    def _expect(self, expected: np.ndarray, tables: list[np.ndarray], step: int, waiting: _Waiting) -> _Waiting:
+        """Add the encounters that are expected in one step, and give those who still wait."""
+        if not len(waiting.row):
+            return waiting
+        possible = self._outcomes(tables, step, waiting)
+        unknown = np.unique(waiting.animal[~possible.probability.any(axis=0)])
+        remedy = "Expected counts need it to the end of the study, even for an animal that died. Fill it in."
+        self.structure.population.data.refuse([(unknown, "a covariate that varies in time is missing", remedy)])
+        slot = self._slot[possible.events]
+        for index in np.flatnonzero(slot >= 0):
+            place = (waiting.member, waiting.row, step * self._slots + slot[index])
+            np.add.at(expected, place, waiting.size * possible.probability[index])
+        unmet = possible.probability[slot < 0]
+        share = unmet.sum(axis=0)
+        belief = np.einsum("ea,esa->sa", unmet, possible.belief[slot < 0]) / np.where(share == 0, 1, share)
+        none = np.zeros(len(share), dtype=bool)
+        later = waiting._replace(size=waiting.size * share, root=none - 1, caught=none, belief=belief)
+        return _take(later, np.flatnonzero(share != 0))
+
+
+def _take(waiting: _Waiting, which: np.ndarray) -> _Waiting:
+    return _Waiting._make(array[..., which] for array in waiting)
+
+
+def _plain(time: float) -> int | float:
+    return int(time) if float(time).is_integer() else float(time)

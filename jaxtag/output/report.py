@@ -1,0 +1,200 @@
+"""One self-contained page about a fit, a selection or a posterior, to send to a colleague."""
+
+import copy
+import os
+import platform
+import re
+import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+import jaxtag
+from jaxtag.data.summary import summarise
+from jaxtag.design.levels import label
+from jaxtag.errors import JaxtagError
+from jaxtag.models.bootstrap import Bootstrap
+from jaxtag.models.cautions import NOT_CONVERGED
+from jaxtag.models.diagnosis import Diagnosis
+from jaxtag.models.fit import Fit
+from jaxtag.models.goodness import GoodnessOfFit
+from jaxtag.models.model import Model
+from jaxtag.models.options import whole_number
+from jaxtag.models.residuals import Residuals
+from jaxtag.models.retention import loses_marks
+from jaxtag.models.selection import Selection
+from jaxtag.output import plots, summaries
+from jaxtag.output.page import Page
+from jaxtag.output.report_call import python_call
+from jaxtag.output.report_document import beside, code, document, folded, picture
+
+_REPLICATES, _MOST_ROWS = 200, 300
+# Rows of data times coefficients, past which a bootstrap is not run unasked.
+_MOST_WORK = 100_000
+
+
+def write(
+    result: Any,
+    path: str | os.PathLike[str],
+    *,
+    call: str | None = None,
+    n: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> None:
+    """Write the report of a Fit, a Selection or a Posterior.
+
+    `call` is the command that made the result; by default Python is rebuilt from the model. The tests of fit take `n`
+    replicates from `seed`: by default 200, or none for a large study; 0 leaves them out.
+    """
+    target = _checked(path)
+    n, seed = None if n is None else whole_number("n", n, 0), whole_number("seed", seed, 0)
+    best = result.best if isinstance(result, Selection) else result
+    model, is_fit = best.model, isinstance(best, Fit)
+    title = f"{type(model).__name__} {model.name}"
+    opening = Page().line(f"{model.data.source}: {summaries.measures(best) if is_fit else 'sampled by NUTS'}")
+    sections = {"Data": _data(model)}
+    if isinstance(result, Selection):
+        opening = Page().line(f"The best is {title}: {summaries.measures(best)}").warnings(result.warnings)
+        title = f"{len(result.table)} models of {model.data.source}"
+        sections["Ranking"] = _ranking(result)
+    opening.warnings(best.warnings)
+    of_best = " of the best model" * isinstance(result, Selection)
+    sections["Estimates" + of_best] = _estimates(best) if is_fit else _posterior(best)
+    if is_fit:
+        sections["Fit" + of_best] = [*_tests(best, n, seed, progress, opening), *_attempt(_residuals, best)]
+    sections["To reproduce"] = [code(python_call(result) if call is None else call), _versions(model, is_fit)]
+    try:
+        target.write_text(document(title, opening, sections), encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise JaxtagError(f"{target} cannot be written: {error.strerror}. Choose another place, or close it.") from None
+
+
+def _checked(path: Any) -> Path:
+    """Refuse a bad path before the work is done."""
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in (".html", ".htm"):
+        raise JaxtagError(f"a report is a web page, so its name must end in .html, which {str(path)!r} does not.")
+    target = Path(path).expanduser()
+    if not target.parent.is_dir():
+        raise JaxtagError(f"{target} cannot be written: there is no folder {target.parent}. Make it first.")
+    return target
+
+
+def _attempt(part: Callable[..., list[str]], *arguments: Any) -> list[str]:
+    """A part that cannot be made for this result gives its reason, and the rest of the report stands."""
+    try:
+        return part(*arguments)
+    except JaxtagError as error:
+        return [Page().line(f"Left out: {error}").html()]
+
+
+def _plot(draw: Callable[[], Figure], description: str) -> list[str]:
+    return _attempt(lambda: [picture(draw(), description)])
+
+
+def _table(table: pd.DataFrame) -> Page:
+    return Page().table(table, _MOST_ROWS, ", which write() exports")
+
+
+def _data(model: Model) -> list[str]:
+    data = model.data
+    if data.layout != model.process.layout:
+        # Describe the histories as the family read them, and not as they would be guessed.
+        data = copy.copy(data)
+        data.layout = model.process.layout
+    summary, page = summarise(data), Page()
+    for line in summary._headline():
+        page.line(line)
+    for title, table in summary._sections():
+        page.heading(title).table(table, right=True)
+    return [page.html()]
+
+
+def _ranking(selection: Selection) -> list[str]:
+    parts = [summaries.ranking(selection, _MOST_ROWS).html(), *_plot(selection.plot, "The weight of each model")]
+    if len(importance := selection.importance()):
+        parts.append(folded("Summed weight of each term", _table(importance)))
+    return parts
+
+
+def _with_plot(result: Any, name: str, heading: str, table: pd.DataFrame) -> list[str]:
+    figures = []
+    for by in plots.axes_of(result, name, table):
+        figures += _plot(partial(plots.estimates, result, name, by), f"Estimates of {name} with their intervals")
+    if len(table) > 30:
+        return [Page().heading(heading).html(), *figures, folded(f"The {len(table):,} values", _table(table))]
+    return [Page().heading(heading).html(), beside(_table(table).html(), *figures)]
+
+
+def _estimates(fit: Fit) -> list[str]:
+    inflated = f", and allow for a c-hat of {fit.c_hat:.3g}" * (fit.c_hat != 1)
+    parts = [Page().line(f"Intervals (lcl, ucl) are 95%{inflated}. Continuous covariates are at their mean.").html()]
+    with warnings.catch_warnings():
+        # The page opens with this warning.
+        warnings.filterwarnings("ignore", re.escape(NOT_CONVERGED))
+        for name, heading, table in summaries.shown_tables(fit):
+            parts += _with_plot(fit, name, heading, table)
+        if loses_marks(fit.model):
+            parts.append(Page().heading("Retention of marks").html())
+            parts += _plot(fit.plot_retention, "The probability of keeping the marks, by time since marking")
+        return [*parts, folded("Coefficients on the link scale", _table(fit.coef))]
+
+
+def _posterior(posterior: Any) -> list[str]:
+    model, parts = posterior.model, [posterior._page().html()]
+    for name in (*(design.name for design in model._structure.designs if design.size), *model._derived):
+        for by in plots.axes_of(posterior, name, posterior.real(name)):
+            parts += _plot(partial(plots.estimates, posterior, name, by), f"Estimates of {name} with their intervals")
+    return [*parts, folded("Coefficients on the link scale", _table(posterior.coef))]
+
+
+def _tests(fit: Fit, n: int | None, seed: int, progress: bool | None, opening: Page) -> list[str]:
+    """The bootstrap tests. A failure is also said in the page's opening."""
+    if n == 0 or (n is None and len(fit.data) * fit.model._structure.size > _MOST_WORK):
+        why = "" if n == 0 else ", because they are slow on a study of this size"
+        return [Page().line(f"The bootstrap tests of fit were not run{why}. Run gof for them.").html()]
+
+    def tested() -> list[str]:
+        bootstrap = Bootstrap(fit, n or _REPLICATES, seed, progress=progress)
+        goodness = GoodnessOfFit(bootstrap)
+        if goodness.p_value <= 0.05:
+            opening.warnings(
+                [f"The model does not fit the data ({summaries.p_text(goodness.p_value)}, c-hat {goodness.c_hat:.2f})."]
+            )
+        parts = [goodness._repr_html_(), *_plot(goodness.plot, "Simulated deviances and the observed one")]
+        parts += _attempt(diagnosed, bootstrap)
+        return [*parts, Page().line(f"These tests are gof and diagnose with n={n or _REPLICATES}, seed={seed}.").html()]
+
+    def diagnosed(bootstrap: Bootstrap) -> list[str]:
+        diagnosis = Diagnosis(bootstrap)
+        if diagnosis.found:
+            opening.warnings([f"The residuals point to {' and '.join(diagnosis.found)}."])
+        return [diagnosis._repr_html_()]
+
+    return _attempt(tested)
+
+
+def _residuals(fit: Fit) -> list[str]:
+    table = Residuals(fit)
+    page, forced = Page().heading("Residuals"), table.forced()
+    if fit.model._structure.has_random_terms:
+        page.line("These are given the estimated random deviations.")
+    values = table.table("pearson")
+    cells = values.map(lambda value: "" if pd.isna(value) else f"{value:.2f}".replace("-0.00", "0.00"))
+    cells = cells.mask(forced.cells, "forced").rename(columns=label)
+    cells.attrs = {}
+    numbers = Page().table(cells.reset_index(allow_duplicates=True), _MOST_ROWS, right=True)
+    figure = _plot(partial(plots.residuals, table), "Pearson residuals by release and next encounter")
+    return [page.line(repr(forced)).html(), *figure, folded("Pearson residuals as numbers", numbers)]
+
+
+def _versions(model: Model, is_fit: bool) -> str:
+    packages = ["jax", "numpy", "scipy", "pandas", "formulaic", *([] if is_fit else ["numpyro"])]
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
+    page = Page().line(f"jaxtag {jaxtag.__version__}, Python {platform.python_version()}, {versions}.")
+    return page.line(f"data.fingerprint() is {model.data.fingerprint()}.").html()
