@@ -51,7 +51,9 @@ def as_record(result: Any) -> dict[str, Any]:
         record |= {name: getattr(result, name) for name in names}
         coef, real = result._coef(), real_tables(result)
     else:
-        record |= {"converged": result.converged} if hasattr(result, "converged") else {}
+        chains, draws, _ = result._internal.shape
+        record |= {"chains": chains, "draws": draws, **result._run}
+        record |= {"converged": result.converged, "priors": result.priors}
         coef, real = result.coef, {name: result.real(name) for name in (*model._structure.by_name, *model._derived)}
     return record | {"coef": coef, "real": real, "warnings": result.warnings}
 
@@ -62,12 +64,13 @@ def as_tables(result: Any) -> dict[str, pd.DataFrame]:
     if isinstance(result, Selection):
         tables["ranking"], best = record["table"], record["best"]
         record = {"criterion": record["criterion"], **best, "warnings": record["warnings"] + best["warnings"]}
-    state = {"converged": record["converged"]} if "converged" in record else {}
+    state = {"converged": record["converged"]}
     items = [(name, value) for name, value in record.items() if isinstance(value, str | int | float | np.generic)]
     items += [("warning", text) for text in record["warnings"]]
     return tables | {
         "real": beside(stacked(record["real"]), state),
         "coef": beside(record["coef"], state),
+        **({"priors": record["priors"]} if "priors" in record else {}),
         "summary": pd.DataFrame(items, columns=["name", "value"], dtype=object),
     }
 

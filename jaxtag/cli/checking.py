@@ -1,0 +1,112 @@
+"""The command that tests whether a model fits."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import jaxtag
+from jaxtag.cli import console, files, models, showing, words
+from jaxtag.cli.files import Output, Report
+from jaxtag.cli.flags import (
+    OUTPUT,
+    FamilyOrSaved,
+    Formulas,
+    Json,
+    Modelling,
+    Progress,
+    Rank,
+    Reading,
+    Seed,
+    Starts,
+    Text,
+    flag,
+    forbid,
+)
+from jaxtag.cli.remedies import for_the_shell
+from jaxtag.errors import JaxtagError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxtag.models.fit import Fit
+
+
+def gof(
+    family: FamilyOrSaved,
+    file: Annotated[Text, typer.Argument(metavar="FILE", help="The data, unless the fit was saved.")] = None,
+    formulas: Formulas = None,
+    *,
+    n: Annotated[int, flag("How many data sets to simulate and refit.", "N", "--n", "-n", min=1)] = 1000,
+    seed: Seed = 0,
+    starts: Starts = None,
+    c_hat: Annotated[float | None, flag("Overdispersion for the diagnosis to allow for.", "X")] = None,
+    show: Rank = None,
+    reading: Reading,
+    modelling: Modelling,
+    residuals: Annotated[Text, flag("Also print residuals: raw, pearson or deviance.", "KIND", panel=OUTPUT)] = None,
+    json: Json = False,
+    output: Output = None,
+    report: Report = None,
+    progress: Progress = None,
+) -> None:
+    """Test a model's fit by the parametric bootstrap, estimate c-hat, and look for the cause of a poor fit."""
+    targets = [each for path in output or () for each in files.with_tables(path, ["diagnosis", "residuals"])]
+    targets += [] if report is None else [files.ending_in(report, files.REPORT_ENDINGS)]
+    files.check_targets(targets, [family, file, modelling.occasions, reading.periods])
+    models.check_c_hat(c_hat)
+    kind = words.choice("--residuals", residuals or "pearson", ["raw", "pearson", "deviance"])
+    if models.is_saved(family, [file], reading, modelling):
+        forbid("a saved result", starts=starts)
+        fit = models.at_rank(models.load(family), show)
+        if not isinstance(fit, jaxtag.Fit):
+            raise JaxtagError(f"{family} holds a posterior. To test its fit, use: jaxtag show {family} --check")
+    else:
+        forbid("a single model", show=show)
+        fit = models.build(family, file, formulas, reading, modelling).fit(starts, seed=seed)
+    fit = fit if c_hat is None else fit.with_c_hat(c_hat)
+
+    import pandas as pd
+
+    from jaxtag.models.bootstrap import Bootstrap
+    from jaxtag.models.diagnosis import Diagnosis
+    from jaxtag.models.goodness import GoodnessOfFit
+    from jaxtag.output import export, summaries
+
+    # Fit.gof and Fit.diagnose would each refit the same replicates.
+    bootstrap = Bootstrap(fit, n, seed, progress=progress)
+    test, diagnosis, table = GoodnessOfFit(bootstrap), Diagnosis(bootstrap), _residuals(fit, kind)
+    cautions = list(dict.fromkeys([*fit.warnings, *test.notes, *diagnosis.notes]))
+    record = test.to_dict() | {
+        "diagnosis": diagnosis.to_dict(),
+        "residuals": {"kind": kind, "table": table, "forced": fit.forced().to_dict()},
+        "fit": export.as_record(fit),
+        "warnings": cautions,
+    }
+    if json:
+        console.say_json(record)
+    else:
+        page = summaries.of_goodness(test)
+        page.parts += summaries.of_diagnosis(diagnosis).parts
+        page.parts = [(part, for_the_shell(each) if part == "line" else each) for part, each in page.parts]
+        if residuals:
+            page.heading(f"{kind.capitalize()} residuals, by release and next encounter")
+            page.table(table.map(lambda each: round(each, 2) + 0.0 if isinstance(each, float) else each))
+            page.line(str(fit.forced()))
+        showing.say(page)
+    for message in cautions:
+        console.warn(message)
+    items = [("model", fit.model.name), *(each for each in test.to_dict().items() if each[0] != "notes")]
+    summary = pd.DataFrame([*items, *(("warning", each) for each in cautions)], columns=["name", "value"], dtype=object)
+    for path in output or ():
+        files.write_output(path, {"gof": summary, "diagnosis": diagnosis.table, "residuals": table}, record)
+    if report is not None:
+        files.write_report(fit, report, n=n, seed=seed)
+
+
+def _residuals(fit: "Fit", kind: str) -> "pd.DataFrame":
+    """The residuals with their labels as ordinary columns."""
+    from jaxtag.design.levels import label
+
+    table = fit.residuals(kind)
+    names = [" ".join(filter(None, map(label, each))) if isinstance(each, tuple) else label(each) for each in table]
+    return table.set_axis(names, axis=1).reset_index()
