@@ -37,7 +37,8 @@ def usual_code(family: type[Model], values: Any, options: Mapping[str, Any]) -> 
     if issubclass(family, MarkLoss):
         tau = values.get("tau") if isinstance(values, Mapping) else None
         described = f"{options.get('tau')} {tau} {options.get('fixed')}"
-        return "++" if "tag1" in described or "tag2" in described else "+"
+        four_outcomes = "tau" not in options and not isinstance(tau, Mapping) and np.size(np.array(tau, object)) == 4
+        return "++" if "tag1" in described or "tag2" in described or four_outcomes else "+"
     codes = family.process.codes[1:] if hasattr(family, "process") else ("1",)
     if issubclass(family, Multistate) or len(codes) > 1:
         example = "A" if len(codes) == 1 else codes[0]
@@ -59,6 +60,10 @@ class Recipe:
     def changed(self, changes: Mapping[str, Any]) -> "Recipe":
         """With some formulas or options replaced."""
         return Recipe(self.family, self.data, {**self.options, **changes})
+
+    def at_unit_effort(self, effort: Mapping[str, pd.Series]) -> Model:
+        """The model of the first plan with every effort at 1, which is how values are stated and reported."""
+        return self.model(self.data.freq, {name: pd.Series(1.0, each.index) for name, each in effort.items()})
 
     def model(self, released: np.ndarray, effort: Mapping[str, pd.Series]) -> Model:
         """The model of these releases. Each effort is indexed by time."""

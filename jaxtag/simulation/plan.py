@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.data import Histories
+from jaxtag.data.plain_table import read_table
 from jaxtag.design.levels import label
 from jaxtag.errors import JaxtagError, suggest
 from jaxtag.limits import MAX_OCCASIONS
@@ -73,13 +74,11 @@ def numbers(what: str, given: Any, positive: bool | None = False) -> np.ndarray:
 
 
 def whole_if_possible(values: np.ndarray) -> np.ndarray:
-    return np.round(values).astype(np.int64) if np.abs(values - np.round(values)).max() < 1e-9 else values
+    return np.round(values).astype(np.int64) if np.allclose(values, np.round(values), 0, 1e-9) else values
 
 
 def _as_table(releases: Any) -> pd.DataFrame | None:
     if isinstance(releases, str | os.PathLike):
-        from jaxtag.data.reading import read_table
-
         releases = read_table(releases)
     has_columns = isinstance(releases, Mapping) and {"time", "released"} & {str(key).lower() for key in releases}
     if not (has_columns or isinstance(releases, pd.DataFrame)):
