@@ -100,7 +100,7 @@ def gof(
     for path in output or ():
         files.write_output(path, {"gof": summary, "diagnosis": diagnosis.table, "residuals": table}, record)
     if report is not None:
-        files.write_report(fit, report, n=n, seed=seed)
+        files.write_report(fit, report, n=n, seed=seed, progress=progress)
 
 
 def _residuals(fit: "Fit", kind: str) -> "pd.DataFrame":

@@ -4,12 +4,11 @@ import os
 import tempfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
 from jaxtag.cli import console
-from jaxtag.cli.flags import OUTPUT, Json, Text, Texts, flag
+from jaxtag.cli.flags import OUTPUT, Json, Text, Texts, flag, forbid
 from jaxtag.errors import JaxtagError
 
 DATA_ENDINGS = (".inp", ".csv", ".tsv", ".txt", ".xlsx")
@@ -27,12 +26,17 @@ class Writing:
     output: Output = None
     save: Annotated[Text, flag("Keep the result and its data, for show and predict.", "FILE", panel=OUTPUT)] = None
     report: Report = None
+    report_n: Annotated[
+        int | None, flag("Replicates for the report's tests of fit; 0 leaves them out.", "N", panel=OUTPUT, min=0)
+    ] = None
 
     def check(self, inputs: Sequence[str | None], tables: Iterable[str]) -> None:
         """Refuse files that cannot be written, or that would replace an input or each other."""
         targets = [each for path in self.output or () for each in with_tables(path, tables)]
         if self.report is not None:
             targets.append(ending_in(self.report, REPORT_ENDINGS))
+        else:
+            forbid("a command without --report", report_n=self.report_n)
         if self.save is not None:
             if Path(self.save).suffix.lower() in (*DATA_ENDINGS, *RESULT_ENDINGS, *REPORT_ENDINGS):
                 raise JaxtagError(
@@ -55,12 +59,14 @@ class Writing:
 
             write_output(path, export.as_tables(result) | tables, export.as_record(result) | record)
         if self.report is not None:
-            write_report(result, self.report)
+            write_report(result, self.report, n=self.report_n)
 
 
 def write_report(result: Any, path: str, **options: Any) -> None:
     """Write the page, with the command that reproduces it."""
-    import_module("jaxtag.output.report").write(result, path, call=console.call(), **options)
+    from jaxtag.output import report
+
+    report.write(result, path, call=console.call(), **options)
     wrote([path])
 
 

@@ -136,7 +136,7 @@ def table(path: str) -> Any:
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """A command as Typer needs it, with an argument for each flag of its groups."""
     groups: dict[str, Any] = {}
-    flat = []
+    flat: list[inspect.Parameter] = []
     for each in inspect.signature(command).parameters.values():
         if is_dataclass(each.annotation):
             groups[each.name] = each.annotation

@@ -65,7 +65,7 @@ def simulate(
     targets = [first.with_stem(f"{first.stem}-{each:0{len(str(n))}}") for each in range(1, n + 1)] if n > 1 else [first]
     files.check_targets(targets, [family, file, releases, modelling.occasions, reading.periods])
     seed = secrets.randbelow(10**9) if seed is None else seed
-    plan = {"releases": releases, "n_occasions": n_occasions, "share": share}
+    plan: dict[str, Any] = {"releases": releases, "n_occasions": n_occasions, "share": share}
 
     if models.is_saved(family, [file, *formulas], reading, modelling):
         forbid("a saved result", starts=starts, **plan)

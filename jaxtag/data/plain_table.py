@@ -63,7 +63,7 @@ def _from_text(text: str, origin: Origin, options: Options) -> Table:
     head, found = text[:1_000_000].split("\n")[: 5 * TITLE_ROWS], []
     for order, delimiter in enumerate("\t;,| "):
         try:
-            rows = [(number, next(_reader([line], delimiter), [])) for number, line in enumerate(head, 1)]
+            rows: list[Row] = [(number, next(_reader([line], delimiter), [])) for number, line in enumerate(head, 1)]
         except csv.Error:
             continue
         if (position := _find_header(rows, delimiter)) is not None:

@@ -47,7 +47,7 @@ def load(path: str | os.PathLike[str], family: type[Model] | Sequence[type[Model
 
     For a family that you declared yourself, give the class as `family`, or a list of them.
     """
-    families = [] if family is None else list(family) if isinstance(family, list | tuple) else [family]
+    families: list[Any] = [] if family is None else list(family) if isinstance(family, list | tuple) else [family]
     if not all(isinstance(each, type) and issubclass(each, Model) for each in families):
         raise JaxtagError(f"family must be a subclass of jaxtag.Model, or a list of them, not {family!r}.")
     if not isinstance(path, str | os.PathLike):
