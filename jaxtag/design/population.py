@@ -66,6 +66,11 @@ class Population:
             raise JaxtagError(f"there is no variable '{name}' in {self.data.source}. {suggest(name, known)}")
         if self.occasions is not None and spelled in self.occasions and spelled in self.data.covariates:
             raise JaxtagError(f"'{name}' is a column both of {self.data.source} and of occasions. Rename one.")
+        if known[spelled] == "covariate" and len(varying := self._varying.get(spelled, {})) > 1:
+            raise JaxtagError(
+                f"{self.data.source} has a column '{spelled}', and also columns such as '{min(varying.values())}' that "
+                "make it vary in time. Rename one or the other."
+            )
         return known[spelled], spelled
 
     @cached_property

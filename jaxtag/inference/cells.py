@@ -30,7 +30,6 @@ class Cells(NamedTuple):
     position: np.ndarray
     parent: np.ndarray  # position in the level before, or -1 - root
     event: np.ndarray
-    path: np.ndarray  # a path that passes through it
     situations: np.ndarray  # [sources, cells]
     cell_of: np.ndarray  # [steps, paths]; -1 where a path has no such step
 
@@ -45,39 +44,45 @@ def _situations(
 def merge_steps(paths: Paths, events: Events, sources: Sequence[Source], slab_size: int) -> Cells:
     """Cells for the forward recursion. Paths come sorted by start, and merge within slabs of `slab_size`."""
     steps, count = paths.events.shape
-    slab = np.arange(count) // slab_size
-    block, shift = _pack(paths.start[::slab_size], steps)
+    slab = (np.arange(count) // slab_size).astype(np.int32)
+    # What each path's belief is: that after a cell of the last step, or -1 - root.
     belief = (-1 - paths.root).astype(np.int32)
     cell_of = np.full((steps, count), -1, dtype=np.int32)
-    parts, found = [], 0
+    parts, found, lift = [], [0, 0], np.zeros(1, dtype=int)
     for step in range(steps):
         begun = int(np.searchsorted(paths.start, step, side="right"))
         ongoing = paths.end[:begun] > step
         rows = slice(0, begun) if ongoing.all() else np.flatnonzero(ongoing)
-        event, parent, slabs = paths.events[step, rows], belief[rows], slab[rows]
-        situations = _situations(
-            sources, events, paths.animal[rows], step, paths.caught_before(step, events, rows), event
+        event, parent, caught = paths.events[step, rows], belief[rows], paths.caught_before(step, events, rows)
+        situations = _situations(sources, events, paths.animal[rows], step, caught, event)
+        number, firsts = distinct([slab[rows], parent, event, *situations], len(event))
+        event, parent, path = event[firsts], parent[firsts], np.arange(count)[rows][firsts]
+        # Stretches pile up in the last steps. Lifting every other one to start on the first level evens the levels out.
+        lift = np.where(
+            parent < 0, step * ((np.cumsum(parent < 0) + step) % 2), np.append(lift, 0)[np.maximum(parent, -1)]
         )
-        number, firsts = distinct([slabs, parent, event, *situations], len(event))
-        # Numbers follow the order of the paths, so those of one slab are consecutive.
-        own_slab = slabs[firsts]
-        position = np.arange(len(firsts)) - np.searchsorted(own_slab, np.arange(len(block)))[own_slab]
+        parent = np.where(parent < 0, parent, found[-2] + parent)
         parts.append(
-            (
-                block[own_slab],
-                step + shift[own_slab],
-                position,
-                parent[firsts],
-                event[firsts],
-                np.arange(count)[rows][firsts],
-                np.array([each[firsts] for each in situations]),
-            )
+            (step - lift * (count <= slab_size), parent, event, path, np.array([each[firsts] for each in situations]))
         )
-        cell_of[step, rows] = found + number
-        revealed = events.reveals[event[firsts]]
-        belief[rows] = np.where(revealed < 0, position, -1 - revealed)[number]
-        found += len(firsts)
-    return Cells._make([*(np.concatenate(each, axis=-1, dtype=np.int32) for each in zip(*parts, strict=True)), cell_of])
+        cell_of[step, rows] = found[-1] + number
+        belief[rows] = np.where(events.reveals[event] < 0, np.arange(len(event)), -1 - events.reveals[event])[number]
+        found.append(found[-1] + len(firsts))
+    level, parent, event, path, situation = (
+        np.concatenate(each, axis=-1, dtype=np.int32) for each in zip(*parts, strict=True)
+    )
+    block, shift = (each[slab[path]] for each in _pack(paths.start[::slab_size], steps))
+    position = rank_within(block * steps + level + shift)
+    parent = np.where(parent < 0, parent, position[np.maximum(parent, 0)])
+    return Cells(block, level + shift, position, parent, event, situation, cell_of)
+
+
+def rank_within(group: np.ndarray) -> np.ndarray:
+    """For each entry, how many before it are in the same group."""
+    order, sizes = np.argsort(group, kind="stable"), np.bincount(group)
+    rank = np.empty(len(group), dtype=np.int32)
+    rank[order] = np.arange(len(group)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return rank
 
 
 def _pack(first_steps: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
@@ -114,7 +119,7 @@ def merge_cohorts(paths: Paths, events: Events, sources: Sequence[Source], slab_
         # Covariates may be missing once every animal of the cohort has been recovered.
         situations = np.where(step < longest[out], situations, np.maximum(situations, 0))
         block, position = np.divmod(out, slab_size)
-        parts.append((block, np.full(len(out), step), position, np.zeros_like(out), event, firsts[out], situations))
+        parts.append((block, np.full(len(out), step), position, np.zeros_like(out), event, situations))
         active = (paths.start <= step) & (step < paths.end)
         cell_of[step, active] = found + np.searchsorted(out, cohort[active])
         found += len(out)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxtag.design.distinct import distinct
 from jaxtag.design.matrix import Table
-from jaxtag.inference.cells import Cells, Source, merge_cohorts, merge_steps
+from jaxtag.inference.cells import Cells, Source, merge_cohorts, merge_steps, rank_within
 from jaxtag.inference.objective import Block, Multinomial, Predictor, Problem, Recursion
 from jaxtag.inference.paths import Paths
 from jaxtag.inference.structure import Structure
@@ -66,9 +66,7 @@ class _Rows(NamedTuple):
     @classmethod
     def find(cls, block: np.ndarray, columns: Sequence[np.ndarray]) -> "_Rows":
         row, example = distinct([block, *columns], len(block))
-        order = np.argsort(block[example], kind="stable")
-        local, ordered = np.empty(len(example), dtype=np.int32), block[example][order]
-        local[order] = np.arange(len(example)) - np.searchsorted(ordered, ordered)
+        local = rank_within(block[example])
         return cls(local[row], example, local)
 
     @property

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxtag.design.distinct import distinct
 from jaxtag.inference import programs
+from jaxtag.inference.cells import rank_within
 from jaxtag.inference.filtering import outcomes
 from jaxtag.inference.layout import Layout
 from jaxtag.inference.paths import Paths
@@ -84,33 +85,26 @@ def possible_stretches(structures: Sequence[Structure], coef: np.ndarray) -> Pat
     structure = structures[0]
     events, observed, steps = structure.events, structure.animals.paths, structure.population.steps
     table_values, generator = structure.table_values(coef), np.random.default_rng(0)
-    animals = _kinds_of_animal(structures, generator)
-    widest = max(4 * len(animals), 20 * max(each.size for each in structures) // steps, _PATHS // (2 * steps))
+    released, stand_in = _kinds_of_release(structures, generator)
+    widest = max(8 * len(set(stand_in)), 40 * max(each.size for each in structures) // steps, _PATHS // (2 * steps))
 
-    def fresh(animal: np.ndarray, step: int, root: np.ndarray, caught: np.ndarray) -> _Frontier:
+    def fresh(step: int, animal: np.ndarray, root: np.ndarray, caught: np.ndarray) -> _Frontier:
+        new = observed.start[released] == step
+        animal, root = np.append(animal, stand_in[new]), np.append(root, observed.root[released[new]])
+        caught = np.append(caught, observed.caught[released[new]])
         keep = distinct([animal, root, caught], len(animal))[1]
         belief, past = np.zeros((len(events.process.states), len(keep))), np.zeros((steps, len(keep)), events.dtype)
         return _Frontier(animal[keep], np.full(len(keep), step), root[keep], caught[keep], caught[keep], belief, past)
 
-    under_way: list[_Frontier] = []
+    under_way = [fresh(0, released[:0], released[:0], observed.caught[:0])]
     finished: list[Paths] = []
     for step in range(steps):
-        new = animals[observed.start[animals] == step]
-        under_way.append(fresh(new, step, observed.root[new], observed.caught[new]))
         old = _Frontier._make(np.concatenate(each, axis=-1) for each in zip(*under_way, strict=True))
         old = old.take(_shortest(old, widest, generator))
+        missed = events.code[structure.animals.missed[step, old.animal]] > 0
         for other in structures:
-            known = (
-                np.min(
-                    other.situations(
-                        old.animal, step, old.caught, events.code[other.animals.missed[step, old.animal]] > 0
-                    ),
-                    axis=0,
-                    initial=0,
-                )
-                >= 0
-            )
-            old = old if known.all() else old.take(known)
+            known = np.min(other.situations(old.animal, step, old.caught, missed), axis=0) >= 0
+            old, missed = (old, missed) if known.all() else (old.take(known), missed[known])
         root = np.where(old.start == step, old.root, -1)
         possible = outcomes(structure, table_values, step, old.animal, old.caught, root, old.belief)
         choice, rows = np.nonzero(possible.probability > 1e-13)
@@ -122,34 +116,38 @@ def possible_stretches(structures: Sequence[Structure], coef: np.ndarray) -> Pat
         end = np.full(len(ended.start), step + 1)
         finished.append(Paths(ended.animal, ended.start, end, ended.root, ended.opened_by_capture, ended.events))
         again = revealed & ~events.is_final[event]
-        renewed = fresh(grown.animal[again], step + 1, events.reveals[event[again]], grown.caught[again])
+        renewed = fresh(step + 1, grown.animal[again], events.reveals[event[again]], grown.caught[again])
         under_way = [grown.take(~revealed), renewed]
     return Paths._make(np.concatenate(each, axis=-1) for each in zip(*finished, strict=True))
 
 
-def _kinds_of_animal(structures: Sequence[Structure], generator: np.random.Generator) -> np.ndarray:
-    """A row of the data for each kind of release; if there are many, a sample that spans every design."""
+def _kinds_of_release(structures: Sequence[Structure], generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """A row of the data for each kind of release, and the earliest row that no formula tells from it.
+
+    Of very many kinds it takes a sample that spans every design.
+    """
     animals = structures[0].animals
     paths = animals.paths
     tables = dict.fromkeys(table for structure in structures for table in structure.tables)
-    released = np.flatnonzero(paths.end > paths.start)
     missed = animals.missed[animals.missed.min(axis=1) < animals.missed.max(axis=1)]
-    columns = [paths.start, paths.root, *(table.lookup.kind_of for table in tables), *missed]
-    rows = released[distinct((column[released] for column in columns), len(released))[1]]
-    if len(rows) <= _KINDS:
-        return rows
-    chosen = [
-        generator.choice(rows, _KINDS, replace=False),
-        rows[distinct([paths.start[rows], paths.root[rows]], len(rows))[1]],
-    ]
-    for design in dict.fromkeys(design for structure in structures for design in structure.designs):
-        # The earliest release of the kind that meets an anchor row is sure to be able to meet it.
-        kind_of = design.grid.lookup.kind_of
-        anchors = kind_of[design.grid.animal[design.basis.anchors // len(design.parameter.components)]]
-        like = rows[np.isin(kind_of[rows], anchors)]
-        like = like[np.argsort(paths.start[like], kind="stable")]
-        chosen.append(like[distinct([kind_of[like]], len(like))[1]])
-    return np.unique(np.concatenate(chosen))
+    rows = np.flatnonzero(paths.end > paths.start)
+    rows = rows[np.argsort(paths.start[rows], kind="stable")]
+    kind, earliest = distinct(
+        (each[rows] for each in (*(table.lookup.kind_of for table in tables), *missed)), len(rows)
+    )
+    chosen = distinct([kind, paths.start[rows], paths.root[rows]], len(rows))[1]
+    if len(earliest) > _KINDS:
+        sample = [
+            generator.choice(earliest, _KINDS, replace=False),
+            distinct([paths.start[rows], paths.root[rows]], len(rows))[1],
+        ]
+        for design in dict.fromkeys(design for structure in structures for design in structure.designs):
+            kind_of = design.grid.lookup.kind_of
+            anchors = kind_of[design.grid.animal[design.basis.anchors // len(design.parameter.components)]]
+            like = np.flatnonzero(np.isin(kind_of[rows], anchors))
+            sample.append(like[distinct([kind_of[rows[like]]], len(like))[1]])
+        chosen = chosen[np.isin(kind[chosen], kind[np.concatenate(sample)])]
+    return rows[chosen], rows[earliest[kind[chosen]]]
 
 
 def _shortest(frontier: _Frontier, most: int, generator: np.random.Generator) -> np.ndarray:
@@ -158,5 +156,5 @@ def _shortest(frontier: _Frontier, most: int, generator: np.random.Generator) ->
     if count <= most:
         return np.arange(count)
     order = np.lexsort((generator.random(count), -frontier.start, frontier.animal))
-    place = np.arange(count) - np.searchsorted(frontier.animal[order], frontier.animal[order])
+    place = rank_within(frontier.animal[order])
     return np.sort(order[np.argsort(place, kind="stable")[:most]])

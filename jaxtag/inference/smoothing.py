@@ -39,9 +39,13 @@ def smoothed_states(structure: Structure, coef: np.ndarray) -> pd.DataFrame:
         if step < steps:
             rows = under_way[step]
             belief[step + 1, rows] = _normalised(np.einsum("ri,rij->rj", belief[step, rows], situation(step, rows)[1]))
-    if belief.min() < -1e-12:
+    # After the last occasion of LDLD histories the states are known only if every parameter acts in that interval.
+    complete = process.layout == "LLLL" or all(design.parameter.in_last_interval for design in structure.designs)
+    final = steps if complete else steps - 1
+    if belief[: final + 1].min() < -1e-12:
         raise JaxtagError(
-            "in this fit survival and recovery sum to more than 1, so states have no probabilities. Use Seber."
+            "in this fit survival and recovery sum to more than 1, so states have no probabilities. Use "
+            "a family that keeps them below 1."
         )
 
     future = np.ones((count, states))
@@ -50,7 +54,7 @@ def smoothed_states(structure: Structure, coef: np.ndarray) -> pd.DataFrame:
         future[rows] = _normalised(np.einsum("rij,rj->ri", situation(step, rows)[1], future[rows]))
         belief[step, rows] = _normalised(belief[step, rows] * future[rows])
 
-    last = np.where(structure.population.data.freq < 0, paths.end, steps)
+    last = np.where(structure.population.data.freq < 0, paths.end, final)
     row, occasion = np.nonzero((paths.start[:, None] <= np.arange(steps + 1)) & (np.arange(steps + 1) <= last[:, None]))
     times = structure.population.encounters.times
     # A history that ends in a reported death stays in that state.
