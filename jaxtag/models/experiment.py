@@ -155,8 +155,7 @@ class Experiment:
                 f"{other.name} gives no chance to some histories that the study can give, so it cannot be fitted. "
                 "Fix less, or leave out of the plan the marks that would show it wrong."
             )
-        generator = np.random.default_rng(0)
-        starts = [start, *(scattered(fitted, start, generator, 1.5) for _ in range(other.default_starts - 1))]
+        starts = self._starts(other, start)
         if newdata is None:
             # Rows that tell apart the values of both models.
             designs = [each._structure.by_name[part][0] for each in (other, model) for part in each._sources(name)]
@@ -164,8 +163,18 @@ class Experiment:
         true, found = (each._ask(name, self._newdata(newdata)) for each in (model, other))
         forecasts = (Forecast.of(each, paths, flow, self._times) for each in (truth, fitted))
         outside = _outside(true) | _outside(found)
-        limit = Partial(_truth_and_limit, _values(true), _values(found), *forecasts, np.array(starts), outside)
+        limit = Partial(_truth_and_limit, _values(true), _values(found), *forecasts, starts, outside)
         return as_newdata(newdata), limit
+
+    def _starts(self, other: Model, centre: np.ndarray) -> np.ndarray:
+        """[points, coefficients] the truth as far as the other model can hold it, then scattered points."""
+        truth, fitted, near = self._model._structure, other._structure, centre.copy()
+        for design, span in zip(fitted.designs, fitted.spans, strict=False):
+            own, own_span = truth.by_name.get(design.name, (None, slice(0)))
+            if own is not None and (own.transform, own.columns) == (design.transform, design.columns):
+                near[span] = design.from_user @ own.to_user @ self._coef[own_span]
+        generator, spreads = np.random.default_rng(0), [0.3, *[1.5] * (other.default_starts - 1)]
+        return np.array([near, *(scattered(fitted, centre, generator, spread) for spread in spreads)])
 
 
 def _refuse_random_terms(model: Model) -> None:

@@ -13,10 +13,10 @@ import pandas as pd
 from jaxtag.data import Histories
 from jaxtag.design.levels import label
 from jaxtag.errors import JaxtagError, JaxtagWarning
-from jaxtag.inference.cache import compiled
 from jaxtag.inference.covariance import Uncertainty
 from jaxtag.inference.estimation import Solution
 from jaxtag.inference.rank import Redundancy
+from jaxtag.inference.starts import impossible_paths
 from jaxtag.models.budget import Terms, best_amounts, market_of
 from jaxtag.models.experiment import Experiment, Wanted
 from jaxtag.models.fit import Fit
@@ -26,12 +26,13 @@ from jaxtag.models.planning import Recipe, planned_effort, usual_code, usual_lay
 from jaxtag.models.values import internal_coefficients
 from jaxtag.output.page import Page
 from jaxtag.simulation.expected import check_probabilities, expected_data
+from jaxtag.simulation.hasty import Hasty
 from jaxtag.simulation.information import NO_INFORMATION, expected_information, flat_directions
 from jaxtag.simulation.plan import first_releases, plan_table, split, whole_if_possible
 from jaxtag.simulation.replicates import Batch
 
-_information = compiled(static=0)(expected_information)
-_call = compiled(static=0)(lambda function, *inputs: function(*inputs))
+_information = Hasty(expected_information, static=0)
+_call = Hasty(lambda function, *inputs: function(*inputs), static=0)
 
 
 class Study:
@@ -83,6 +84,8 @@ class Study:
         if self._effort:
             self.model, self._unit = recipe.model(recipe.data.freq, self._effort), recipe.at_unit_effort(self._effort)
         self._coef = internal_coefficients(self._unit, values)
+        structure = self.model._structure
+        check_probabilities(impossible_paths(structure, self._model_coef, structure.animals.paths) is not None)
         self.cost: float | None = None
         self._goal = ""
 
@@ -228,7 +231,9 @@ class Study:
         if sum(map(len, set(group))) <= 70:
             plan = plan.assign(group=group).pivot_table("released", "time", "group", "sum", sort=False).reset_index()
         effort = self.effort.set_index("time").add_prefix("effort_").reset_index()
-        return plan.merge(effort, how="outer") if self._effort else plan.sort_values("time", kind="stable")
+        if self._effort:
+            plan = plan.astype({"time": float}).merge(effort.astype({"time": float}), how="outer")
+        return plan.sort_values("time", kind="stable")
 
     def __repr__(self) -> str:
         return self._page().text()

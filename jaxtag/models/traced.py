@@ -95,7 +95,7 @@ def _from_real(design: Design, quantities: Quantities, values: jax.Array) -> jax
 def _amounts(what: str, given: Any, count: int, each: str, *, positive: bool) -> Any:
     """Traced amounts that are out of range become NaN."""
     if _is_traced(given):
-        values = jnp.asarray(given, dtype=float)
+        values: Any = jnp.asarray(given, dtype=float)
         values = values * jnp.where(values > 0 if positive else values >= 0, 1.0, jnp.nan)
     else:
         values = numbers(what, given, positive)

@@ -68,6 +68,8 @@ def _search(fitted: Forecast, starts: Array, weights: Array, effort: Array) -> O
         return value, gradient[own], hessian[own][:, own]
 
     found = jax.lax.map(lambda start: minimise(evaluate, start, controls), starts)
-    # Of searches that end at one optimum, prefer one that converged.
-    best = jnp.argmin(jnp.nan_to_num(found.value, nan=jnp.inf) - 1e-6 * found.converged)
+    curvatures = jnp.linalg.eigvalsh(jnp.nan_to_num(found.hessian))
+    found = found._replace(converged=found.converged & (curvatures[:, 0] > -1e-6 * curvatures[:, -1]))
+    # Of equal optima, prefer one that converged, and then the first: the classes of a mixture can change places.
+    best = jnp.argmin(jnp.nan_to_num(found.value, nan=jnp.inf) - 1e-5 * found.converged + 1e-7 * np.arange(len(starts)))
     return jax.tree.map(lambda each: each[best], found)

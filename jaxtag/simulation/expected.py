@@ -170,8 +170,7 @@ def whole_histories(structure: Structure, coef: np.ndarray, animals: np.ndarray)
     paths = _joined([each.ended(end) for each, end in ended]).take(order)
     freq = np.concatenate([each.probability for each, _ in ended])[order]
     data, codes = structure.population.data, simulator.spell(paths.animal, paths.events)
-    matrix = is_recovery(events.process) and not (freq < 0).any() and not structure.animals.missed[:-1].any()
-    kind = Recoveries if matrix and isinstance(data, Recoveries) else Histories
+    kind = Recoveries if is_recovery(events.process) and isinstance(data, Recoveries) else Histories
     layout = structure.population.layout
     return paths, like(data, codes, simulator.symbols, freq, paths.animal, "the expected data", kind, layout)
 

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxtag.errors import JaxtagError
-from jaxtag.inference.cache import compiled
+from jaxtag.inference.cache import Program
+from jaxtag.simulation.hasty import Hasty
 
 _PENALTY, _ROUNDS, _ITERATIONS, _NO_LIMIT = 20.0, 15, 300, 1e100
 
@@ -35,8 +36,7 @@ class _Point(NamedTuple):
     excess: Any  # of the cost and of each variance over its limit, on the log scale
 
 
-@compiled(static=0)
-def _evaluate(variances: Callable, amounts: Array, price: Array, limits: Array, multipliers: Array) -> _Point:
+def _lagrangian(variances: Callable, amounts: Array, price: Array, limits: Array, multipliers: Array) -> _Point:
     """The augmented Lagrangian: the mean variance if the cost has a limit, and else the cost."""
 
     def merit(amounts: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -50,14 +50,18 @@ def _evaluate(variances: Callable, amounts: Array, price: Array, limits: Array, 
     return _Point(value, gradient, *more)
 
 
+_SMALL, _LARGE = Hasty(_lagrangian, static=0), Program(_lagrangian, static=0)
+
+
 class Planner:
     """`variances` is a `jax.tree_util.Partial` from the amounts to `count` variances."""
 
     def __init__(self, variances: Callable[[Array], Array], count: int, market: Market) -> None:
         self.variances, self.count, self.market = variances, count, market
+        self._evaluate = _SMALL if sum(map(np.size, jax.tree.leaves(variances))) < 10_000 else _LARGE
 
     def _at(self, amounts: np.ndarray, limits: np.ndarray, multipliers: np.ndarray) -> _Point:
-        return jax.device_get(_evaluate(self.variances, amounts, self.market.price, limits, multipliers))
+        return jax.device_get(self._evaluate(self.variances, amounts, self.market.price, limits, multipliers))
 
     def measure(self, amounts: np.ndarray) -> _Point:
         """The variances, with the log of their mean as the merit."""
@@ -166,7 +170,7 @@ def _lbfgs() -> tuple[Callable, Callable]:
     import optax
 
     method = optax.scale_by_lbfgs(memory_size=30)
-    return compiled(static=0)(method.init), compiled(static=0)(method.update)
+    return Hasty(method.init, static=0), Hasty(method.update, static=0)
 
 
 def _descend(function: Callable[[np.ndarray], tuple[float, np.ndarray]], x: np.ndarray) -> np.ndarray:

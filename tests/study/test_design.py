@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxtag as jt
+from jaxtag.simulation.expected import expected_data
 
 COST = {"sex": {"F": 2, "M": 5}}
 POINT = {
@@ -17,6 +18,10 @@ POINT = {
     "effort": {"p": np.array([1.0, 2, 0.5])},
     "shares": {"sex": {"F": 0.4, "M": 0.6}},
 }
+
+
+def jit(function):
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def birds(releases=300, effort=(1, 2, 0.5), values=None):
@@ -31,7 +36,6 @@ def fish(releases=(500, 500, 500), **options):
 
 def information_by_differences(model, coef):
     """From the probabilities of whole histories, which share no code with the sums over stretches."""
-    from jaxtag.simulation.expected import expected_data
 
     def counts(change):
         return expected_data(model, model._structure.from_user @ (coef + change)).freq
@@ -46,7 +50,7 @@ def assert_gradient_matches_differences(function, point):
         return function(**point | {"shares": {"sex": {"F": share, "M": 1 - share}}})[0]
 
     flat, unflatten = jax.flatten_util.ravel_pytree(point)
-    flat, both = np.asarray(flat), jax.jit(jax.value_and_grad(lambda flat: at(unflatten(flat))))
+    flat, both = np.asarray(flat), jit(jax.value_and_grad(lambda flat: at(unflatten(flat))))
     steps = np.diag(1e-4 * np.abs(flat))
     differences = [(both(flat + step)[0] - both(flat - step)[0]) / (2 * step.sum()) for step in steps]
     value, gradient = both(flat)
@@ -89,13 +93,13 @@ def test_information_is_that_of_whole_histories_where_sightings_leave_the_state_
     study = jt.Study(jt.Barker, [90, 0, 60], values | {"FPrime": 0.3}, effort={"p": [1, 2, 3], "R": 2}, **options)
     coef = study.model._structure.to_user @ study._model_coef
     np.testing.assert_allclose(
-        study.experiment.information()(), information_by_differences(study.model, coef), rtol=1e-6, atol=1e-8
+        jit(study.experiment.information())(), information_by_differences(study.model, coef), rtol=1e-6, atol=1e-8
     )
 
 
 def test_counts_under_vmap_are_the_expected_data():
     counts = fish().experiment.counts()
-    found = jax.jit(jax.vmap(lambda S: counts(values={"S": S})))(np.array([0.6, 0.3, 1.5]))
+    found = jit(jax.vmap(lambda S: counts(values={"S": S})))(np.array([0.6, 0.3, 1.5]))
     data = fish().expected()
     assert counts.rows["ch"].tolist() == data.ch.tolist()
     np.testing.assert_allclose(found[0], data.freq)
@@ -125,7 +129,7 @@ def test_a_long_study_has_the_textbook_variance_and_no_error_for_its_confounded_
 def test_a_confounded_value_is_infinite_and_harms_no_gradient():
     study = fish(S="time", r="time")
     se, released = study.experiment.se("S"), np.array([500.0, 300, 200])
-    values, slopes = jax.jit(lambda n: (se(released=n), jax.grad(lambda n: se(released=n)[0])(n)))(released)
+    values, slopes = jit(lambda n: (se(released=n), jax.grad(lambda n: se(released=n)[0])(n)))(released)
     # A standard error falls as the root of the number of animals.
     assert np.isinf(values[2]) and np.isfinite(values[:2]).all()
     assert slopes @ released == pytest.approx(-values[0] / 2)
@@ -172,7 +176,7 @@ def test_the_cheapest_plan_reaches_the_target_and_agrees_with_the_budget():
 def test_optimised_plans_match_an_exhaustive_search():
     prices, study = np.array([3, 2, 5]), fish(S="time", r="time")
     # Information adds over animals, so three matrices give the variance of every plan.
-    information = study.experiment.information()
+    information = jit(study.experiment.information())
     each = np.array([information(released=row) for row in np.eye(3)])
     plans = np.array(list(itertools.product(range(1, 60), range(1, 80), range(1, 12))))
     inverses = np.linalg.pinv(np.tensordot(plans, each, 1), rcond=1e-12, hermitian=True)

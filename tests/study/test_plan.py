@@ -132,6 +132,11 @@ def test_bad_plans_are_refused(releases, options, message):
         jt.Study(jt.CJS, releases, CJS, **options)
 
 
+def test_values_that_give_a_negative_probability_are_refused():
+    with pytest.raises(jt.JaxtagError, match="negative probability"):
+        jt.Study(jt.Brownie, [100] * 6, {"S": 0.9, "f": 0.5})
+
+
 def test_a_family_with_several_codes_needs_the_one_at_release():
     with pytest.raises(jt.JaxtagError, match="column 'code'"):
         jt.Study(jt.Multistate, [10, 10], {"S": 0.8, "p": 0.5, "Psi": {}})
