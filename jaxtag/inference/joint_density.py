@@ -43,8 +43,14 @@ class Observed(NamedTuple):
 
     @classmethod
     def of(cls, structure: Structure) -> "Observed":
-        """With no padding, since a sampler evaluates it too often for that to pay."""
+        """With little padding: enough that replicates of a study share a program, as a sampler pays for it often."""
         layout = Layout([structure])
+        sizes = layout.sizes
+        width, moves, sightings, *situations = (
+            size if size == 1 else -(-size // 8) * 8
+            for size in (sizes.width, sizes.moves, sizes.sightings, *sizes.situations)
+        )
+        layout.pad(sizes._replace(width=width, moves=moves, sightings=sightings, situations=tuple(situations)))
         return cls(layout.problem(structure), layout.weights(np.abs(structure.population.data.freq)))
 
 

@@ -168,7 +168,7 @@ class Priors:
         return [LINKS[site.link].inverse(each) for site, each in zip(self.plan.fixed, self._inputs(coef), strict=True)]
 
     def strained(self, coef: np.ndarray) -> list[str]:
-        """The terms whose default prior disagrees with posterior draws [draws, coefficients], and visibly moves them."""
+        """The terms whose default prior disagrees with the draws [draws, coefficients], and visibly moves them."""
         found = []
         for (name, piece), values in zip(self._pieces, self._inputs(coef), strict=True):
             # A standard normal prior moves an estimate by about mean * deviation of its own standard deviations.
