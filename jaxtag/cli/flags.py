@@ -75,6 +75,8 @@ class Reading:
 
     def read(self, path: str) -> "Histories":
         """Read a file, and give the reader's notes."""
+        if path.lower().endswith(".jaxtag"):
+            raise JaxtagError(f"{path} is a saved result, not a data file. Open it with: jaxtag show {path}")
         with console.importing():
             from jaxtag.data import read
         data = read(path, **self.options())

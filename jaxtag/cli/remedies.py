@@ -28,6 +28,7 @@ _PHRASES = {
     r'"(\w+)": \{"([^"]*)": (\d+)\} added to fixed': r'--fix "\1=\3 if \2"',
     r'(term: )\{"(\w+)": \{"([^"]*)": \.\.\.\}\}': r'\1--prior "\2:\3=..."',
     r"(by term, as in )\{'([^']*)': ([\d.]+)\}": r'\1--value "PARAMETER:\2=\3"',
+    r"Give releases (a column '\w+'), or write releases=\{.*\}": r"Give --releases a table with time, released and \1",
     r"\bsample\(\)": "jaxtag sample",
     r"\bRaise n\b": "Raise --n",
 }

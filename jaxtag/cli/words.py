@@ -156,7 +156,7 @@ def fixed(words: Iterable[str]) -> dict[str, Any]:
 def values(words: Iterable[str]) -> dict[str, Any]:
     """From words such as Phi=0.7, p=0.5,0.6 and, for a coefficient on the link scale, Phi:Intercept=0.8."""
     found: dict[str, Any] = {}
-    for word in words:
+    for word in (part for each in words for part in re.split(r",(?=\s*\w+\s*[:=])(?![^()]*\))", each)):
         # A term may hold = and commas of its own, as in I(tagAge == 0).
         term = re.fullmatch(r"\s*(\w+)\s*:(.+)=([^=]+)", word)
         given = {term[1]: term[3]} if term else pairs([word], "--value", "Phi=0.7")

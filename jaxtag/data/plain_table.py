@@ -22,7 +22,7 @@ from jaxtag.data.text import decode, read_bytes
 from jaxtag.data.workbooks import MAX_WORKBOOK_BYTES, _sheet_rows
 from jaxtag.errors import JaxtagError
 
-_NO_HEADER = "cannot find the headers. Name every column, in one row above the values and with as many cells."
+_NO_HEADER = "cannot find the headers. Name every column with a word, in one row above the values."
 _NUMBER = re.compile(r"[-+−–]?[.,]?\d[\d.,]*")
 
 

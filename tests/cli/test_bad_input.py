@@ -67,6 +67,8 @@ from jaxtag.inference.cache import Program
         ("simulate cjs --releases 50 --value Phi=0.5,p=0.5 -o a.csv", "--n-occasions"),
         ("simulate cjs birds.inp --value Phi=0.5 -o a.csv", "give a value for p"),
         ("simulate cjs birds.inp --releases 5,5 -o a.csv", "--releases does not apply"),
+        ("simulate multistate --releases 5,5 --value S=0.5 -o a.csv", "Give --releases a table"),
+        ("fit cjs fit.jaxtag", "jaxtag show"),
         ("convert birds.inp birds.inp", "this command reads it"),
         ("show birds.inp", "not a result that jaxtag saved"),
         ("show fit.jaxtag --average Phi", "does not apply to a single model"),
@@ -155,6 +157,10 @@ def test_the_flags_of_a_family_become_its_arguments():
     assert Modelling(strata="A, B,C", unobservable="C").options(jt.Multistate)["strata"] == ["A", "B", "C"]
     assert words.groups(["sex=M,M,F,F", "site=A,B,A,B"]) == {"sex": list("MMFF"), "site": list("ABAB")}
     assert words.formulas(["Phi ~ a + b", "Phi=~1", "p(I(x))"]) == {"Phi": ["a + b", "1"], "p": ["I(x)"]}
+    assert words.values(["p=0.4,0.6,S:bins(Age, 2)[2+]=1,S:I(x == 0)=-1"]) == {
+        "p": [0.4, 0.6],
+        "S": {"bins(Age, 2)[2+]": 1, "I(x == 0)": -1},
+    }
     assert words.priors(["p=Beta(2, 2)", "tau:I(tagAge == 0):tag1=Normal(0, 1)"]) == {
         "p": {"value": "Beta(2, 2)"},
         "tau": {"I(tagAge == 0):tag1": "Normal(0, 1)"},

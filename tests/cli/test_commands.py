@@ -75,10 +75,11 @@ def test_reading_flags_and_an_occasions_file(jaxtag, no_search):
     assert (run.json["model"], len(run.json["real"]["p"])) == (fit.model.name, 2)
 
 
-def test_profile(jaxtag):
-    assert_rows(
-        jaxtag("show fit.jaxtag --profile Phi --json").json["profile"]["Phi"], jt.load("fit.jaxtag").profile("Phi")
-    )
+def test_profile_intervals_are_shown_for_the_chosen_model(jaxtag, monkeypatch):
+    # Any other table stands in for the search, which costs a compilation.
+    monkeypatch.setattr(jt.Fit, "profile", lambda fit, name: fit.real(name, level=0.5))
+    record = jaxtag("show selection.jaxtag --show 2 --profile Phi --json").json
+    assert_rows(record["profile"]["Phi"], jt.load("selection.jaxtag")[1].real("Phi", level=0.5))
 
 
 def test_select_prints_the_ranking_then_the_best_and_writes_a_report(jaxtag):

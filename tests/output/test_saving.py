@@ -144,6 +144,20 @@ def test_a_fit_that_did_not_converge_still_says_so(tmp_path):
         again.real("Phi")
 
 
+def test_what_a_fit_knows_of_its_random_terms_is_kept(tmp_path):
+    model = jt.CJS(jt.read(EXAMPLES / "birds.inp"), Phi="(1 | time)")
+    random = {
+        "deviations": np.array([0.4]),
+        "deviation_root": np.full((1, model._structure.size), 0.03),
+        "limits": np.array([[0.1, np.inf]]),
+    }
+    fit = made_up_fit(model, random=random)
+    again = reloaded(fit, tmp_path)
+    assert again.coef["term"].iloc[-1] == "sd(1 | time)"
+    pd.testing.assert_frame_equal(again.coef, fit.coef)
+    pd.testing.assert_frame_equal(again.effects, fit.effects)
+
+
 def test_a_selection_keeps_its_failures_and_stores_its_data_once(tmp_path):
     selection = jt.load(SELECTION)
     again = reloaded(selection, tmp_path)
