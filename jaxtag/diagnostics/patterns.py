@@ -19,9 +19,11 @@ from jaxtag.errors import JaxtagError
 PATTERNS = ("diagonal", "corner", "rows", "columns")
 # A model that leaves less than this share of a shape's variance has absorbed it.
 _ABSORBED, _DIAGONAL_ABSORBED = 1e-4, 1e-2
+# A fishing rate for each year takes up a column in all but its side effect on survival.
+_COLUMN_ABSORBED = 0.25
 # Below this variance, a shape rests on about one expected encounter.
 _LEAST_VARIANCE = 0.5
-_STEP, _MOST_VALUES = 1e-5, 100_000_000
+_STEP, _MOST_VALUES, _ROWS_AT_ONCE = 1e-5, 100_000_000, 100_000
 
 
 class Shape(NamedTuple):
@@ -54,16 +56,15 @@ def _shapes(array: MArray) -> Iterator[tuple[Shape, np.ndarray]]:
     # Animals that were met at once are not there to be met first later. That counts for more where capture is likely.
     for weight in (0, 0.25) if array.is_recovery else (0, 1, 5):
         yield Shape("diagonal", "against later ones", (), True), main - weight * (lag > 0)
-    for first in range(2, lag.max() + 1):
-        yield Shape("corner", "drop", (first,), False), -1.0 * (lag >= first)
-        # A decline that starts any sooner cannot be told from a low main diagonal.
-        if first > 2:
-            yield Shape("corner", "decline", (first,), False), -np.maximum(lag - first + 1, 0)
+    # A death that is reported within an interval has, on average, escaped half of that interval's other risks.
+    lived = met + np.where(array.column_is_capture, 1.0, 0.5)
+    # A loss that starts any sooner cannot be told from a low main diagonal.
+    for age in range(2, lag.max() + 1):
+        yield Shape("corner", "drop", (age,), False), -1.0 * (lag >= age)
+        yield Shape("corner", "decline", (age,), False), -np.maximum(lived - released - age, 0)
     releases = np.unique(array.row_step).tolist()
     for steps in dict.fromkeys([*((each,) for each in releases), *pairwise(releases), tuple(releases)]):
         yield Shape("rows", "fewer", steps, False), -1.0 * np.isin(released, steps)
-    # A death that is reported within an interval has, on average, escaped half of that interval's other risks.
-    lived = met + np.where(array.column_is_capture, 1.0, 0.5)
     for step in range(array.steps):
         yield Shape("columns", "one column", (step,), True), -1.0 * (met == step)
         yield Shape("columns", "one interval", (step,), True), -np.clip(lived - step, 0, 1) * (released <= step)
@@ -92,8 +93,8 @@ class PatternTests:
             change[:, -1] = -np.sum(change * share, axis=1) / np.maximum(share[:, -1], 1e-3)
             whole = (_centred(change, expected) * root)[self.exists]
             left = whole - model @ (model.T @ whole)
-            variance = left @ left
-            if variance <= _ABSORBED * (whole @ whole) or (shape.pattern == "diagonal" and has_first_interval_effect):
+            variance, least = left @ left, _COLUMN_ABSORBED if shape.form == "one column" else _ABSORBED
+            if variance <= least * (whole @ whole) or (shape.pattern == "diagonal" and has_first_interval_effect):
                 continue
             self.absorbed[shape.pattern] = False
             if variance >= _LEAST_VARIANCE:
@@ -125,23 +126,31 @@ class PatternTests:
             size = abs(observed[best]) if two_sided[best] else observed[best]
             return p_value > alpha, log_ndtr(-size) + np.log(np.sum(1 + two_sided[own[name]]))
 
-        tests, causes = {}, []
+        tests: dict[str, Test] = {}
+        causes: list[int] = []
         for name in sorted(found, key=rank):
             best, p_value = found[name]
             explained_by = None
             if p_value <= alpha and causes:
                 rest, distinguishable = self._given(scores, causes)
                 among = own[name][distinguishable[own[name]]]
-                if (
-                    not len(among)
-                    or strongest(rest, among)[1] > alpha
-                    or self._mostly_gone(observed, rest[0], own[name])
-                ):
+                # A shape only approximates its violation, and in a large study a small remainder is significant.
+                mostly_gone = np.abs(rest[0, among]).max(initial=0) < abs(observed[best]) / 2
+                if mostly_gone or strongest(rest, among)[1] > alpha:
                     explained_by = self.shapes[causes[0]].pattern
             if p_value <= alpha and explained_by is None:
-                causes.append(best)
+                causes = self._with_more_of_its_kind(observed, [*causes, best], two_sided)
             tests[name] = Test(self.shapes[best], float(observed[best]), p_value, explained_by=explained_by)
         return tests | {name: Test(None, absorbed=self.absorbed[name]) for name in PATTERNS if name not in tests}
+
+    def _with_more_of_its_kind(self, observed: np.ndarray, causes: list[int], two_sided: np.ndarray) -> list[int]:
+        """Add shapes of the last cause's pattern, such as a second bad release, while they best explain the rest."""
+        while True:
+            [rest], distinguishable = self._given(observed[None], causes)
+            sizes = np.where(two_sided, np.abs(rest), rest) * distinguishable
+            if sizes.max() < 2 or self.shapes[sizes.argmax()].pattern != self.shapes[causes[-1]].pattern:
+                return causes
+            causes = [*causes, int(sizes.argmax())]
 
     def _given(self, scores: np.ndarray, causes: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The scores that are left once some shapes are allowed for, and which shapes differ enough from those."""
@@ -149,11 +158,6 @@ class PatternTests:
         slopes = np.linalg.lstsq(correlation[:, causes], correlation, rcond=None)[0]
         variance = 1 - np.sum(slopes * correlation, axis=0)
         return (scores - scores[:, causes] @ slopes) / np.sqrt(np.maximum(variance, 0.02)), variance > 0.02
-
-    @staticmethod
-    def _mostly_gone(before: np.ndarray, after: np.ndarray, among: np.ndarray) -> bool:
-        """A shape only approximates its violation, and in a large study the small remainder is significant."""
-        return bool(np.abs(after[among]).max() < 0.5 * np.abs(before[among]).max())
 
 
 def _basis(vectors: np.ndarray) -> np.ndarray:
@@ -186,7 +190,10 @@ def _linearised(array: MArray, coef: np.ndarray, start: np.ndarray) -> tuple[np.
         expected = array.counts(real_sample(structure), point[None]).expected[0]
         if expected.min() > -1e-9:
             break
-    twice = real_sample(structure, np.ones((2, 1)))
-    ends = (array.counts(twice, np.array([point + step, point - step])).expected for step in _STEP * np.eye(len(coef)))
-    slopes = np.array([(above - below) / (2 * _STEP) for above, below in ends]).reshape(len(coef), *array.shape)
+    slopes, most = np.zeros((len(coef), *array.shape)), max(1, _ROWS_AT_ONCE // len(structure.population.data))
+    for first in range(0, len(coef), most):
+        steps = _STEP * np.eye(len(coef))[first : first + most]
+        copies = real_sample(structure, np.ones((2 * len(steps), 1)))
+        above, below = np.split(array.counts(copies, point + np.vstack([steps, -steps])).expected, 2)
+        slopes[first : first + most] = (above - below) / (2 * _STEP)
     return np.maximum(expected, 0), slopes

@@ -61,9 +61,10 @@ class Adviser:
         if shape.pattern == "diagonal":
             return self._try(self.detection, "I(tagAge == 0)" if self.is_recovery else "caught", "detection")
         if shape.pattern == "corner":
-            # Survival through one interval shows in the encounters of the next.
-            age = label(round(float(self.times[shape.steps[0] - self.is_recovery] - self.times[0]), 7))
-            return self._try(self.survival, f"I(tagAge >= {age})", "survival")
+            # A single loss shows in the recoveries of the next interval, and in the captures that close its own.
+            once = shape.form == "drop"
+            age = label(round(float(self.times[shape.steps[0] - (once and self.is_recovery)] - self.times[0]), 7))
+            return self._try(self.survival, f"I(tagAge {'==' if once else '>='} {age})", "survival")
         if shape.pattern == "rows":
             if "retention" in self.model._structure.by_name and len(when) < 3:
                 others = " & ".join(f"cohort != {each}" for each in when)

@@ -1,5 +1,6 @@
 """Estimates with their intervals, by time, group or covariate, for a fit or a posterior."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,10 @@ def estimates(result: Any, name: str, by: str | None = None) -> Figure:
         known = suggest(str(by), labels) if labels else "It has one value, so leave by out."
         raise JaxtagError(f"{name} does not depend on '{by}' in this model. {known}")
 
+    if by is not None and (classes := _classes_of(model, name, by, table[labels])):
+        # Each value of `by` stands for a whole class, so a scale would show a trend that the model does not have.
+        by = ", ".join(classes)
+        table = table.assign(**{by: table[classes].astype(str).agg(", ".join, axis=1)})
     series = _series_variables(model, table, by, varying)
     if by in continuous:
         table = _along(result, name, table[labels], by)
@@ -76,11 +81,13 @@ def estimates(result: Any, name: str, by: str | None = None) -> Figure:
                 Line2D([], [], color=COLOURS[s], linestyle=DASHES[s], marker=m)
                 for s, m in zip(shown, marker, strict=True)
             ]
-            where: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(grid) == 1 else {}
-            axes.legend(handles, [plain(key, 28) for key in lines], fontsize=8.5, frameon=len(grid) > 1, **where)
+            names = [plain(key, 32) for key in lines]
+            if len(grid) > 1:
+                axes.legend(handles, names, fontsize=8.5)
+            else:
+                across = int(np.clip(12 * width // (max(map(len, names)) + 8), 1, 4))
+                figure.legend(handles, names, loc="outside upper center", ncols=across, fontsize=9, frameon=False)
         tidy(axes)
-    if len(grid) == 1 and series:
-        figure.set_figwidth(width + 1.3)
 
     notes = [text for status, text in _STATUS.items() if (table["status"] == status).any()]
     notes += [f"{each} at its mean, {table[each].iloc[0]:.4g}" for each in continuous if each != by]
@@ -104,6 +111,16 @@ def _is_at_its_mean(model: Any, name: str, variable: str, table: pd.DataFrame) -
         return False
     values = model.data.covariates[model._animals.population.columns(variable)]
     return bool(values.size and (values.dtypes == "float64").all() and len(pd.unique(values.to_numpy().ravel())) > 2)
+
+
+def _classes_of(model: Any, name: str, variable: str, labels: pd.DataFrame) -> list[str]:
+    """The columns, such as bins(Age, 2), that are all that a parameter knows of a variable."""
+    designs = [model._structure.by_name[each][0] for each in model._sources(name)]
+    variables = {each for design in designs for each in (*design.variables, *design.parameter.by)}
+    classes = [each for each in labels if each not in variables and variable in re.findall(r"[\w.]+", each)]
+    if not classes or labels[variable].nunique() < 2:
+        return []
+    return classes if (labels.groupby(classes, dropna=False)[variable].nunique() <= 1).all() else []
 
 
 def _along(result: Any, name: str, labels: pd.DataFrame, by: str) -> pd.DataFrame:

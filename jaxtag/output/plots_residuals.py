@@ -30,7 +30,8 @@ def residuals(table: "Residuals", kind: str = "pearson") -> Figure:
     rows, columns = np.bincount(array.row_group).max() + 1.3, array.shape[1] + 1.3
     cell = min(0.42, 10 / columns, 12 / rows)
     across = int(np.clip(11 // (cell * columns + 1.2), 1, 3))
-    figure, grid = new_figure(cell * columns + 1.2, cell * rows + 1.1, len(groups), across, share=False)
+    margin = 1.5 if array.columns.inferred_type == "string" else 1.1
+    figure, grid = new_figure(cell * columns + 1.2, cell * rows + margin, len(groups), across, share=False)
     figure.set_size_inches(max(figure.get_figwidth(), 5.6), figure.get_figheight() + 0.7)
     for axes, group in zip(grid, groups, strict=True):
         values, forced = (_with_margins(each, array.row_group == group, group) for each in (parts, table.zero))

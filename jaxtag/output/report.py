@@ -67,7 +67,10 @@ def write(
     of_best = " of the best model" * isinstance(result, Selection)
     sections["Estimates" + of_best] = _estimates(best) if is_fit else _posterior(best)
     if is_fit:
-        sections["Fit" + of_best] = [*_tests(best, n, seed, progress, opening), *_attempt(_residuals, best)]
+        tests = _not_run(model, n) or _tests(best, n, seed, progress, opening)
+        sections["Fit" + of_best] = [*tests, *_attempt(_residuals, best)]
+    else:
+        sections["Fit"] = _not_run(model, n) or _attempt(_predictive_check, best, n, seed, opening)
     sections["To reproduce"] = [code(python_call(result) if call is None else call), _versions(model, is_fit)]
     try:
         target.write_text(document(title, opening, sections), encoding="utf-8", errors="replace")
@@ -107,12 +110,12 @@ def _data(model: Model) -> list[str]:
         # Describe the histories as the family read them, and not as they would be guessed.
         data = copy.copy(data)
         data.layout = model.process.layout
-    summary, page = summarise(data), Page()
+    summary, page, details = summarise(data), Page(), Page()
     for line in summary._headline():
         page.line(line)
     for title, table in summary._sections():
-        page.heading(title).table(table, right=True)
-    return [page.html()]
+        (details if title in ("Occasions", "First releases") else page).heading(title).table(table, right=True)
+    return [page.html(), folded("Animals met and released on each occasion", details)]
 
 
 def _ranking(selection: Selection) -> list[str]:
@@ -142,22 +145,46 @@ def _estimates(fit: Fit) -> list[str]:
         if loses_marks(fit.model):
             parts.append(Page().heading("Retention of marks").html())
             parts += _plot(fit.plot_retention, "The probability of keeping the marks, by time since marking")
+        if fit.model._structure.has_random_terms:
+            title = "Coefficients, and standard deviations of random terms, on the link scale"
+            return [*parts, Page().heading(title).table(fit.coef, _MOST_ROWS).html()]
         return [*parts, folded("Coefficients on the link scale", _table(fit.coef))]
 
 
 def _posterior(posterior: Any) -> list[str]:
-    model, parts = posterior.model, [posterior._page().html()]
-    for name in (*(design.name for design in model._structure.designs if design.size), *model._derived):
-        for by in plots.axes_of(posterior, name, posterior.real(name)):
-            parts += _plot(partial(plots.estimates, posterior, name, by), f"Estimates of {name} with their intervals")
+    """Its own summary, with plots beside the tables of its parameters."""
+    model, parts, heading = posterior.model, [], ""
+    parts.append(Page().line("Estimates are posterior means, with 95% central credible intervals (lcl, ucl).").html())
+    # The first heading is the page's title, and the warnings open the page.
+    for kind, content in posterior._page(_MOST_ROWS).parts[1:]:
+        name = heading.removesuffix(" (derived)")
+        if kind == "heading":
+            heading = content
+        elif kind == "table" and (name in model._structure.by_name or name in model._derived):
+            parts += _with_plot(posterior, name, heading, content)
+        elif kind != "warning":
+            parts.append(Page([("heading", heading)] * (kind == "table") + [(kind, content)]).html())
     return [*parts, folded("Coefficients on the link scale", _table(posterior.coef))]
+
+
+def _not_run(model: Model, n: int | None) -> list[str]:
+    """Why there are no tests of fit, if there are to be none."""
+    if n or (n is None and len(model.data) * model._structure.size <= _MOST_WORK):
+        return []
+    why = "" if n == 0 else ", because they are slow on a study of this size"
+    return [Page().line(f"The tests of fit by simulation were not run{why}.").html()]
+
+
+def _predictive_check(posterior: Any, n: int | None, seed: int, opening: Page) -> list[str]:
+    check = posterior.check(n or _REPLICATES, seed=seed)
+    if check.p_value <= 0.05:
+        opening.warnings([f"The model does not fit the data (Bayesian p-value {check.p_value:.3f})."])
+    page = Page().heading("Posterior predictive check").line(f"{check!r}.")
+    return [page.line(f"A p-value near 0 means a poor fit. This is check with seed={seed}.").html()]
 
 
 def _tests(fit: Fit, n: int | None, seed: int, progress: bool | None, opening: Page) -> list[str]:
     """The bootstrap tests. A failure is also said in the page's opening."""
-    if n == 0 or (n is None and len(fit.data) * fit.model._structure.size > _MOST_WORK):
-        why = "" if n == 0 else ", because they are slow on a study of this size"
-        return [Page().line(f"The bootstrap tests of fit were not run{why}. Run gof for them.").html()]
 
     def tested() -> list[str]:
         bootstrap = Bootstrap(fit, n or _REPLICATES, seed, progress=progress)

@@ -24,7 +24,7 @@ def python_call(result: Any) -> str:
     elif isinstance(result, Fit):
         data, lines = result.data, [_model("model = ", result.model), _call("fit = model.fit", [], _fitting(result))]
     else:
-        sampling = _call("posterior = model.sample", [], getattr(result, "_sampling", {}))
+        sampling = _call("posterior = model.sample", [], _sampling(result))
         data, lines = result.data, [_model("model = ", result.model), sampling]
     return "\n".join(["import jaxtag as jt", "", _reading(data), *lines])
 
@@ -108,6 +108,18 @@ def _fitting(fit: Fit) -> dict[str, Any]:
     starts = int(fit.optima["starts"].sum())
     options = {"starts": starts} if starts > fit.model.default_starts else {}
     return options | ({"c_hat": fit.c_hat} if fit.c_hat != 1 else {})
+
+
+def _sampling(posterior: Any) -> dict[str, Any]:
+    chains, draws, _ = posterior._internal.shape
+    priors: dict[str, Any] = {}
+    # The default priors on coefficients are the standardised ones, which need not be given.
+    for row in posterior.priors.itertuples():
+        if row.scale == "real":
+            priors[row.parameter] = row.prior
+        elif row.scale == "link" and not (row.term.startswith("sd(") and row.prior == "HalfNormal(1)"):
+            priors.setdefault(row.parameter, {})[row.term] = row.prior
+    return {"draws": draws, "chains": chains, **posterior._run} | ({"priors": priors} if priors else {})
 
 
 def _selection(selection: Selection) -> list[str]:

@@ -34,11 +34,13 @@ pre { background: #f3f5f7; padding: .8rem; font-size: .85rem; white-space: pre-w
 
 def picture(figure: Figure, description: str) -> str:
     """The figure as an image element."""
-    buffer = io.BytesIO()
+    # A matrix of many cells is far smaller as pixels than as shapes.
+    is_busy = sum(len(each.get_paths()) for axes in figure.axes for each in axes.collections) > 400
+    buffer, kind = io.BytesIO(), "png" if is_busy else "svg+xml"
     # With a fixed salt and no date, the same results give the same file.
     with matplotlib.rc_context({"svg.hashsalt": "jaxtag", "svg.fonttype": "path"}):
-        figure.savefig(buffer, format="svg", metadata={"Date": None})
-    source = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode("ascii")
+        figure.savefig(buffer, format=kind[:3], dpi=110, metadata={"Date": None})
+    source = f"data:image/{kind};base64," + base64.b64encode(buffer.getvalue()).decode("ascii")
     return f'<img alt="{escape(description)}" width="{round(80 * figure.get_figwidth())}" src="{source}">'
 
 

@@ -1,0 +1,44 @@
+"""Tag returns of a simulated fishery in which one assumption fails, worked out without jaxtag's likelihood."""
+
+import numpy as np
+
+import jaxtag as jt
+
+F = np.array([0.2, 0.25, 0.3, 0.35, 0.3, 0.22, 0.18, 0.2])
+M, REPORTING, FIRST_YEAR = 0.2, 0.4, 2011
+VIOLATIONS = ("non-mixing", "permanent emigration", "tag-induced mortality", "change in natural mortality")
+MODELS = {
+    "instantaneous rates": lambda data: jt.InstantaneousRates(data, F="time", fixed={"reporting": REPORTING}),
+    "Brownie": lambda data: jt.Brownie(data, S="time", f="time"),
+}
+
+
+def chances(violation=None, releases=8):
+    """The probability [releases, years] of each recovery."""
+    cells = np.zeros((releases, len(F)))
+    for release in range(releases):
+        # A third of the fourth release dies of its tagging.
+        alive = 2 / 3 if violation == "tag-induced mortality" and release == 3 else 1.0
+        for year in range(release, len(F)):
+            fishing, natural = F[year], M
+            if violation == "non-mixing" and year == release:
+                fishing *= 2 / 3
+            if violation == "change in natural mortality" and year >= 4:
+                natural *= 2
+            # From their fourth year at large, animals also leave at a rate of 0.6.
+            if violation == "permanent emigration" and year - release >= 3:
+                natural += 0.6
+            survival = np.exp(-fishing - natural)
+            cells[release, year] = alive * REPORTING * fishing / (fishing + natural) * (1 - survival)
+            alive *= survival
+    return cells
+
+
+def returns(violation=None, released=1500, releases=8, generator=None):
+    """The expected recovery matrix, or with a generator a random one."""
+    cells = chances(violation, releases)
+    if generator is None:
+        counts = released * cells
+    else:
+        counts = generator.multinomial(released, np.column_stack([cells, 1 - cells.sum(axis=1)]))[:, :-1]
+    return jt.Recoveries(counts, np.full(releases, released), begin_time=FIRST_YEAR)

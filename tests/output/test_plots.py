@@ -1,0 +1,112 @@
+"""Figures hold the numbers of their tables."""
+
+import io
+
+import numpy as np
+import pytest
+from diagnostics.violations import MODELS
+from matplotlib.collections import EllipseCollection, LineCollection, PatchCollection
+from output.stated import fit_at
+from studies import example
+
+import jaxtag as jt
+
+RATES, BROWNIE = MODELS.values()
+
+
+def marks(axes):
+    """The points of each series that has any, as [x, y]."""
+    return [line.get_xydata() for line in axes.lines if line.get_linestyle() == "None" and len(line.get_xdata())]
+
+
+def words(figure):
+    figure.savefig(io.BytesIO(), format="svg")
+    return [each.get_text() for each in figure.findobj(lambda each: hasattr(each, "get_text"))]
+
+
+def test_estimates_by_time_with_a_series_for_each_group():
+    fit = jt.CJS(example("birds.inp", begin_time=2001), Phi="time + sex").fit()
+    figure, table = fit.plot("Phi"), fit.real("Phi")
+    [axes] = figure.axes
+    bars = [each.get_segments() for each in axes.collections if isinstance(each, LineCollection)]
+    for (_, rows), points, segments in zip(table.groupby("sex"), marks(axes), bars, strict=True):
+        assert points[:, 0].round().tolist() == rows["time"].tolist()
+        assert points[:, 1] == pytest.approx(rows["estimate"].to_numpy())
+        assert np.array(segments)[..., 1] == pytest.approx(rows[["lcl", "ucl"]].to_numpy())
+    assert {"time", "Phi (95% interval)", "sex Female", "sex Male", "2004"} <= set(words(figure))
+    # Series can be told apart in grey.
+    assert len({line.get_marker() for line in axes.lines if len(line.get_xdata())} - {"None"}) == 2
+    assert figure._repr_png_().startswith(b"\x89PNG")
+
+    assert [each.get_text() for each in fit.plot("Phi", by="sex").axes[0].get_xticklabels()] == ["Female", "Male"]
+    assert marks(fit.plot("p").axes[0])[0][0, 1] == fit.real("p")["estimate"][0]
+    with pytest.raises(jt.JaxtagError, match="does not depend on 'Sex'"):
+        fit.plot("Phi", by="Sex")
+
+
+def test_a_confounded_value_is_left_out_and_a_class_is_not_a_trend():
+    figure = jt.CJS(example("birds.inp"), Phi="time", p="time").fit().plot("Phi")
+    assert marks(figure.axes[0])[0][:, 0].tolist() == [1, 2, 3, 4, 5, 6]
+    assert "left out: confounded" in words(figure)
+    [axes] = jt.CJS(example("birds.inp"), Phi="I(time >= 4)").fit().plot("Phi").axes
+    assert (axes.get_xlabel(), marks(axes)[0][:, 0].tolist()) == ("I(time >= 4)", [0, 1])
+
+
+def test_a_covariate_gives_a_curve_and_labels_are_not_mathematics():
+    frame = example("birds.inp").to_frame()
+    frame["mass"] = 10.0 + np.arange(len(frame)) % 7
+    frame["sex"] = frame["sex"].map({"Female": r"$\nonsense{$", "Male": "_m"})
+    fit = fit_at(jt.CJS(jt.read(frame), Phi="mass + sex"), [-1, 0.1, 0.5, 0.3])
+    figure = fit.plot("Phi")
+    mass, Phi = figure.axes[0].lines[0].get_xydata().T
+    assert (mass[0], mass[-1]) == (10, 16)
+    assert Phi == pytest.approx(1 / (1 + np.exp(1 - 0.1 * mass)))
+    assert "sex _m" in words(figure)
+    assert any(text.startswith("mass at its mean") for text in words(fit.plot("Phi", by="sex")))
+
+
+def test_residuals_are_circles_and_forced_cells_are_hatched():
+    fit = BROWNIE(example("fish.csv")).fit()
+    [axes] = fit.plot_residuals().axes
+    hatched = next(each for each in axes.collections if isinstance(each, PatchCollection) and each.get_hatch())
+    # Two cells, eight never seen again, eight row sums and eight column sums.
+    assert len(hatched.get_paths()) == 26
+    values = fit.residuals("pearson").to_numpy()
+    circles = [each for each in axes.collections if isinstance(each, EllipseCollection)]
+    for sign, each in zip((1, -1), circles, strict=True):
+        column, row = each.get_offsets().astype(int).T
+        assert len(row) == np.sum(sign * values > 0)
+        assert each.get_widths() ** 2 == pytest.approx(0.92**2 / 4 * sign * values[row, column])
+
+
+def test_weights_and_the_bootstrap():
+    ranking = jt.select(jt.InstantaneousRates, example("fish.csv"), F=["1", "time"], fixed={"reporting": 0.4})
+    figure = ranking.plot()
+    assert [bar.get_width() for bar in figure.axes[0].patches] == ranking.table["weight"].tolist()
+    assert {"F(time)", "F(1)", "AICc weight"} <= set(words(figure))
+    result = ranking.best.gof(30)
+    [axes] = result.plot().axes
+    assert sum(bar.get_height() for bar in axes.patches) == 30
+    assert axes.lines[0].get_xdata()[0] == result.deviance
+
+
+def test_retention_of_independent_marks_has_its_closed_form():
+    model = jt.MarkLoss(example("seals.csv"), tau="I(tag1 + tag2) + I(tag1 + tag2):tagAge", permanent="branded")
+    fit = fit_at(model, [1, 0.5, -2, 0.2])
+    one = np.cumprod([1, *(1 / (1 + np.exp(-2 + 0.2 * np.arange(7))))])
+    both, either = (line.get_ydata() for line in fit.plot_retention().axes[0].lines)
+    assert both == pytest.approx(one**2)
+    assert either == pytest.approx(1 - (1 - one) ** 2)
+    with pytest.raises(jt.JaxtagError, match="Fit MarkLoss"):
+        fit_at(jt.CJS(example("birds.inp")), [0, 0]).plot_retention()
+
+
+def test_retention_of_one_mark_has_delta_method_errors_for_each_group():
+    data = jt.Histories(["+,+,0", "+,-,-"] * 2, covariates={"sex": list("FFMM")})
+    fit = fit_at(jt.MarkLoss(data, tau="sex", permanent=True), [1, 0.5, -2, 1])
+    table = fit.retention().set_index(["sex", "tagAge"])
+    for row in fit.real("tau").itertuples():
+        assert table.loc[(row.sex, 2), "estimate"] == pytest.approx((1 - row.estimate) ** 2)
+        assert table.loc[(row.sex, 2), "se"] == pytest.approx(2 * (1 - row.estimate) * row.se)
+        assert table.loc[(row.sex, 1), ["lcl", "ucl"]].tolist() == pytest.approx([1 - row.ucl, 1 - row.lcl])
+    assert [axes.get_title() for axes in fit.plot_retention().axes] == ["sex F", "sex M"]
