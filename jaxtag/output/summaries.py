@@ -45,6 +45,8 @@ def of_fit(fit: "Fit", most: int | None = 60) -> Page:
     page.line(f"{fit.data.source}: {measures(fit)}")
     for name, heading, table in shown_tables(fit):
         page.heading(heading).table(table, most, f' in real("{name}")')
+    if count := sum(len(design.random) for design in fit.model._structure.designs):
+        page.heading("Standard deviations of random terms, on the link scale").table(fit._coef().iloc[-count:])
     return page.warnings(fit.warnings)
 
 
