@@ -118,6 +118,8 @@ def _sampling(posterior: Any) -> dict[str, Any]:
         if row.scale == "real":
             priors[row.parameter] = row.prior
         elif row.scale == "link" and not (row.term.startswith("sd(") and row.prior == "HalfNormal(1)"):
+            if isinstance(priors.get(row.parameter), str):
+                priors[row.parameter] = {"value": priors[row.parameter]}
             priors.setdefault(row.parameter, {})[row.term] = row.prior
     return {"draws": draws, "chains": chains, **posterior._run} | ({"priors": priors} if priors else {})
 
