@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 
 import jaxtag as jt
 
-DRAWS = 500
+DRAWS = 1000
 
 birds = jt.read("examples/data/birds.inp", begin_time=2011)
 model = jt.CJS(birds, Phi="1 + (1 | time)")

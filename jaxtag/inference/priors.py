@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from jaxtag.design.distinct import distinct_rows
 from jaxtag.design.links import LINKS, Array
-from jaxtag.design.matrix import Design
+from jaxtag.design.matrix import Design, RandomTerm
 from jaxtag.design.quantities import distinct_quantities
 from jaxtag.errors import JaxtagError, suggest
 from jaxtag.inference.default_priors import centre_and_spread, free_rows, standardiser
@@ -145,7 +145,7 @@ class Priors:
         matrix = np.linalg.inv(np.vstack(rows))
         return matrix, matrix[:, : len(kept)] @ default.mean[kept]
 
-    def _on_deviation(self, design: Design, term: Any, given: Any) -> Distribution:
+    def _on_deviation(self, design: Design, term: RandomTerm, given: Any) -> Distribution:
         label = deviation_label(term.name)
         what = f"{label} of {design.name}"
         prior = dist.HalfNormal(1.0, validate_args=False) if given is None else as_prior(given, what, 1)
@@ -202,10 +202,10 @@ def _by_term(design: Design, given: Mapping[str, Any]) -> dict[str, Any]:
     known = aliases | {text.replace(" ", ""): term for text, term in spelled.items()}
     found: dict[str, Any] = {}
     for key, prior in given.items():
-        term = known.get(str(key).replace(" ", ""))
-        if term is None:
+        label = known.get(str(key).replace(" ", ""))
+        if label is None:
             raise JaxtagError(f"{design.name} has no term '{key}' to take a prior. {suggest(str(key), spelled)}")
-        if term in found:
-            raise JaxtagError(f"{design.name} has two priors for {term or 'its value'}. Give one.")
-        found[term] = prior
+        if label in found:
+            raise JaxtagError(f"{design.name} has two priors for {label or 'its value'}. Give one.")
+        found[label] = prior
     return found

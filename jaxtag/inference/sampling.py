@@ -101,7 +101,9 @@ def sample(
     jobs = [(compile_sampler,), (partial(surveyor.starts, centre, chains, generator),)]
     _, starts = run_all(lambda job: job(), jobs)
     targets = [surveyor.target(start.geometry) for start in starts]
-    states = [first_state(*start[1:], key) for start, key in zip(starts, keys, strict=True)]
+    states = [
+        first_state(each.position, each.potential, each.gradient, key) for each, key in zip(starts, keys, strict=True)
+    ]
     done, count, kept = 0, 5, []
     while done < warmup + draws:
         count, began = min(count, warmup + draws - done), time.perf_counter()

@@ -26,7 +26,7 @@ def ducks():
 
 @pytest.fixture(scope="session")
 def yearly(birds):
-    return jt.CJS(birds, Phi="1 + (1 | time)").sample(500)
+    return jt.CJS(birds, Phi="1 + (1 | time)").sample()
 
 
 @pytest.fixture(scope="session")

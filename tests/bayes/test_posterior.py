@@ -135,7 +135,9 @@ def test_arviz_reads_the_draws(yearly):
     np.testing.assert_allclose(summary["r_hat"][:7], real["r_hat"], rtol=1e-6)
     assert {"diverging", "energy", "lp"} <= set(idata.sample_stats.data_vars)
     theirs, ours = az.loo(idata), yearly.loo()
-    expected = (theirs.elpd_loo, theirs.se, theirs.p_loo) if OLD else (theirs.elpd, theirs.se, theirs.p)
+    # ArviZ 1.x divides the variance by n - 1.
+    se = theirs.se * np.sqrt(1 if OLD else 1 - 1 / ours.n)
+    expected = (theirs.elpd_loo, se, theirs.p_loo) if OLD else (theirs.elpd, se, theirs.p)
     np.testing.assert_allclose([ours.elpd, ours.se, ours.p_loo], expected, atol=0.02)
 
 
