@@ -147,7 +147,7 @@ class PatternTests:
         """Add shapes of the last cause's pattern, such as a second bad release, while they best explain the rest."""
         while True:
             [rest], distinguishable = self._given(observed[None], causes)
-            sizes = np.where(two_sided, np.abs(rest), rest) * distinguishable
+            sizes = np.maximum(rest, -rest * two_sided) * distinguishable
             if sizes.max() < 2 or self.shapes[sizes.argmax()].pattern != self.shapes[causes[-1]].pattern:
                 return causes
             causes = [*causes, int(sizes.argmax())]

@@ -110,13 +110,25 @@ class Profiler:
         inside += 0.01 * (self._centre - inside)
         return inside if np.isfinite(self._half_rise(inside)[0]) else coef
 
+    def _towards(self, on_link: Quantity, target: float, coef: np.ndarray) -> np.ndarray:
+        """The shortest move to the target. A search that began far from it would fling other values to a boundary."""
+        eta, slope = on_link(coef)
+        moved = coef + np.clip(slope * (target - eta) / (slope @ slope + 1e-300), -20, 20)
+        is_better = abs(on_link(moved)[0] - target) < abs(eta - target) and np.isfinite(self._half_rise(moved)[0])
+        return moved if is_better else coef
+
     def _pulled(self, on_link: Quantity, target: float, stiffness: float, start: np.ndarray) -> _Point:
-        point = self._search(on_link, target, stiffness, self._inside(start))
-        for again in (start, None, None):
-            if point.settled:
-                break
-            other = self._search(on_link, target, stiffness, point.coef if again is None else again)
-            point = other if other.cost < point.cost + 1e-6 else point
+        def search_from(coef: np.ndarray) -> _Point:
+            return self._search(on_link, target, stiffness, self._towards(on_link, target, coef))
+
+        point = search_from(self._inside(start))
+        # A search that stops short, or with a value stranded on a boundary, would make the interval too narrow.
+        if not point.settled or np.abs(point.coef - self._centre).max() > 6:
+            others = [search_from(each) for each in (start, self._inside(point.coef))]
+            point = min([point, *others], key=lambda each: each.cost - 1e-5 * each.settled)
+        for _ in range(3):
+            if not point.settled:
+                point = self._search(on_link, target, stiffness, point.coef)
         self.lowest = min(self.lowest, self.solution.n2ll + point.rise)
         return point
 

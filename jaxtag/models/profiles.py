@@ -32,7 +32,7 @@ def profile(fit: "Fit", name: str, newdata: Any, level: float) -> pd.DataFrame:
     if len(rows):
         profiler = Profiler(model._structure, model._estimator, fit._solution, normal_quantile(level) ** 2 * fit.c_hat)
         for row in rows:
-            lower[row], upper[row] = profiler.limits(partial(_with_gradient, _one_row(asked, row)), kind)
+            lower[row], upper[row] = profiler.limits(partial(_with_gradient, _one_row(asked, int(row))), kind)
         if profiler.lowest < fit.n2ll - 0.01:
             message = (
                 f"The profile of {name} met an n2ll of {profiler.lowest:.3f}, below the fit's {fit.n2ll:.3f}, so the "

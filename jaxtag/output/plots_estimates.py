@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from jaxtag.design.levels import label
 from jaxtag.errors import JaxtagError, suggest
-from jaxtag.output.plots_style import COLOURS, DASHES, MARKERS, described, new_figure, plain, tidy, whole_ticks
+from jaxtag.output.plots_style import COLOURS, DASHES, MARKERS, blank, described, new_figure, plain, tidy, whole_ticks
 
 _MOST_PANELS, _POINTS_ON_A_CURVE = 12, 60
 _ORDERED = ("time", "Time", "age", "Age", "tagAge", "cohort", "Cohort")
@@ -29,7 +29,9 @@ def estimates(result: Any, name: str, by: str | None = None) -> Figure:
     continuous = [each for each in labels if _is_at_its_mean(model, name, each, table)]
     varying = [each for each in labels if table[each].nunique(dropna=False) > 1]
     if by is None:
-        by = next(iter([*(each for each in _ORDERED if each in varying), *continuous, *varying]), None)
+        # A variable that only marks where a value is fixed comes last.
+        modelled = [each for each in varying if table[each].nunique() > 1]
+        by = next(iter([*(each for each in _ORDERED if each in modelled), *continuous, *modelled, *varying]), None)
     elif by not in labels:
         known = suggest(str(by), labels) if labels else "It has one value, so leave by out."
         raise JaxtagError(f"{name} does not depend on '{by}' in this model. {known}")
@@ -38,11 +40,11 @@ def estimates(result: Any, name: str, by: str | None = None) -> Figure:
         # Each value of `by` stands for a whole class, so a scale would show a trend that the model does not have.
         by = ", ".join(classes)
         table = table.assign(**{by: table[classes].astype(str).agg(", ".join, axis=1)})
+    if by is not None and by in continuous:
+        # A fixed value has no curve, and the variables of its condition are blank in the other rows.
+        free = table.loc[table["status"] != "fixed", labels].dropna(axis=1)
+        varying, table = [each for each in varying if each in free], _along(result, name, free, by)
     series = _series_variables(model, table, by, varying)
-    if by in continuous:
-        table = _along(result, name, table[labels], by)
-    if "status" not in table:
-        table = table.assign(status="ok")
     panels = _panels(table, series)
     if len(panels) > _MOST_PANELS:
         raise JaxtagError(
@@ -55,6 +57,7 @@ def estimates(result: Any, name: str, by: str | None = None) -> Figure:
     width = 4.0 if len(panels) > 1 else 6.5 if on_a_scale else float(np.clip(2.5 + 0.7 * len(places), 4, 8))
     figure, grid = new_figure(width, 3.4, len(panels))
     styles: dict[str, int] = {}
+    shared = len({key for _, lines in panels for key in lines}) <= len(COLOURS)
     for axes, (title, lines) in zip(grid, panels, strict=True):
         if len(styles.keys() | lines.keys()) > len(COLOURS):
             styles = {}
@@ -74,23 +77,16 @@ def estimates(result: Any, name: str, by: str | None = None) -> Figure:
         axes.set_title(plain(title, 40), size=10)
         if axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
             axes.set_ylabel(plain(f"{name} (95% interval)"))
-        if any(lines):
-            shown = [styles[key] for key in lines]
-            marker = [None if by in continuous else MARKERS[each] for each in shown]
-            handles = [
-                Line2D([], [], color=COLOURS[s], linestyle=DASHES[s], marker=m)
-                for s, m in zip(shown, marker, strict=True)
-            ]
-            names = [plain(key, 32) for key in lines]
-            if len(grid) > 1:
-                axes.legend(handles, names, fontsize=8.5)
-            else:
-                across = int(np.clip(12 * width // (max(map(len, names)) + 8), 1, 4))
-                figure.legend(handles, names, loc="outside upper center", ncols=across, fontsize=9, frameon=False)
+        if series and not shared:
+            axes.legend(*_key({key: styles[key] for key in lines}, by in continuous), fontsize=8.5)
         tidy(axes)
+    if series and shared:
+        handles, names = _key(styles, by in continuous)
+        across = int(np.clip(12 * figure.get_figwidth() // (max(map(len, names)) + 8), 1, 4))
+        figure.legend(handles, names, loc="outside upper center", ncols=across, fontsize=9, frameon=False)
 
     notes = [text for status, text in _STATUS.items() if (table["status"] == status).any()]
-    notes += [f"{each} at its mean, {table[each].iloc[0]:.4g}" for each in continuous if each != by]
+    notes += [f"{each} at its mean, {table[each].max():.4g}" for each in continuous if each != by]
     if notes:
         figure.supxlabel(plain("; ".join(notes), int(13 * figure.get_figwidth())), size=8.5, color="0.3")
     return figure
@@ -100,7 +96,7 @@ def axes_of(result: Any, name: str, table: pd.DataFrame) -> list[str | None]:
     """Values of `by` that between them show all that a parameter depends on. `table` is its `real`."""
     labels = list(result.model.rows(name).columns)
     continuous = [each for each in labels if _is_at_its_mean(result.model, name, each, table)]
-    ordered = [each for each in _ORDERED if each in labels and table[each].nunique(dropna=False) > 1]
+    ordered = [each for each in _ORDERED if each in labels and table[each].nunique() > 1]
     return [*ordered[:1], *continuous] or [None] * (len(table) > 1)
 
 
@@ -126,8 +122,6 @@ def _classes_of(model: Any, name: str, variable: str, labels: pd.DataFrame) -> l
 def _along(result: Any, name: str, labels: pd.DataFrame, by: str) -> pd.DataFrame:
     """Each row of the table, over the range of a covariate in the data."""
     values = result.data.covariates[result.model._animals.population.columns(by)].to_numpy()
-    # A row with a blank label stands for several times or classes, so it cannot be asked for.
-    labels = labels.dropna()
     newdata = labels.loc[labels.index.repeat(_POINTS_ON_A_CURVE)].reset_index(drop=True)
     newdata[by] = np.tile(np.linspace(np.nanmin(values), np.nanmax(values), _POINTS_ON_A_CURVE), len(labels))
     return result.predict(name, newdata)
@@ -165,6 +159,14 @@ def _panels(table: pd.DataFrame, series: list[str]) -> list[tuple[str, dict[str,
     return panels
 
 
+def _key(styles: dict[str, int], curves: bool) -> tuple[list[Line2D], list[str]]:
+    handles = [
+        Line2D([], [], color=COLOURS[each], linestyle=DASHES[each], marker=None if curves else MARKERS[each])
+        for each in styles.values()
+    ]
+    return handles, [plain(key, 32) for key in styles]
+
+
 def _curve(axes: Axes, x: np.ndarray, line: pd.DataFrame, style: int) -> None:
     estimate = line["estimate"].where(line["status"] != "confounded")
     axes.fill_between(x, line["lcl"], line["ucl"], color=COLOURS[style], alpha=0.18, linewidth=0)
@@ -194,7 +196,7 @@ def _label_axis(axes: Axes, by: str | None, places: list[Any], on_a_scale: bool)
     if on_a_scale:
         whole_ticks(axes, places)
         return
-    names = ["other" if pd.isna(each) else plain(label(each), 16) for each in places]
+    names = [blank(by) if pd.isna(each) else plain(label(each), 16) for each in places]
     crowded = sum(map(len, names)) > 55
     axes.set_xticks(range(len(names)), names, rotation=60 if crowded else 0, ha="right" if crowded else "center")
     axes.set_xlim(-0.6, max(len(names), 1) - 0.4)

@@ -15,7 +15,7 @@ from jaxtag.design.levels import label
 # Neighbours differ in lightness, marker and dash as well as in hue.
 COLOURS = ("#12436d", "#e07b1a", "#2a8c82", "#801650", "#8f7fc4", "#3d3d3d")
 MARKERS = ("o", "s", "^", "D", "v", "P")
-DASHES = ("-", "--", ":", "-.", (0, (6, 1.5)), (0, (1, 3)))
+DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (6, 1.5)), (0, (1, 3)))
 
 
 class _Figure(Figure):
@@ -46,9 +46,14 @@ def plain(text: object, width: int = 80) -> str:
     return textwrap.fill(printable, width, max_lines=4).replace("$", r"\$")
 
 
+def blank(name: object) -> str:
+    """What a missing label means: the times that are not named, or any value of another variable."""
+    return "other" if name == "time" else "any"
+
+
 def described(row: pd.Series) -> str:
     """Labels such as "sex Female, age 2"."""
-    return ", ".join(f"{name} {'other' if pd.isna(value) else label(value)}" for name, value in row.items())
+    return ", ".join(f"{name} {blank(name) if pd.isna(value) else label(value)}" for name, value in row.items())
 
 
 def tidy(axes: Axes, grid: Literal["x", "y"] = "y") -> None:

@@ -50,7 +50,8 @@ def _call(head: str, code: list[str], options: dict[str, Any]) -> str:
 
 
 def _reading(data: Histories) -> str:
-    suffix, columns, options = PurePath(data.source).suffix.lower(), data.covariates, {}
+    suffix, columns = PurePath(data.source).suffix.lower(), data.covariates
+    options: dict[str, Any] = {}
     if not suffix:
         return "data = ...  # the data were not read from a file"
     if suffix == ".inp":

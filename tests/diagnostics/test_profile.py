@@ -53,6 +53,18 @@ def test_fixing_a_value_at_its_limit_raises_n2ll_by_the_quantile():
         assert held.n2ll - fit.n2ll == pytest.approx(RISE, abs=2e-3)
 
 
+def test_neighbours_near_a_boundary_do_not_strand_the_search():
+    data = jt.CJS(example("birds.inp")).simulate({"Phi": 0.97, "p": 0.4}, seed=2)[0]
+    fit = jt.CJS(data, Phi="time").fit()
+    for row in fit.profile("Phi", {"time": [3, 4]}).itertuples():
+        low, high = (
+            jt.CJS(data, Phi="time", fixed={"Phi": {f"time == {row.time}": limit}}).fit().n2ll - fit.n2ll
+            for limit in (row.lcl, row.ucl)
+        )
+        assert low == pytest.approx(RISE, abs=2e-3)
+        assert (row.ucl, high < RISE) == (1, True)
+
+
 def test_derived_values_are_profiled(fish):
     total, survival = (fish.profile(name, {"time": 2014}) for name in ("Z", "S"))
     assert survival[["ucl", "lcl"]].to_numpy() == pytest.approx(np.exp(-total[["lcl", "ucl"]].to_numpy()), rel=1e-4)

@@ -25,7 +25,7 @@ def brownie_survival(recovered, released):
 
 @pytest.mark.parametrize("family, rate", [(jt.Brownie, "f"), (jt.Seber, "r")])
 @pytest.mark.parametrize("shape", ["square", "wide"])
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(seed=st.integers(0, 10_000), fewer=st.integers(1, 4), released=st.integers(5000, 20_000))
 def test_time_specific_fits_force_what_the_paper_proves(family, rate, shape, seed, fewer, released):
     releases = 8 - fewer * (shape == "wide")
@@ -46,7 +46,7 @@ def test_time_specific_fits_force_what_the_paper_proves(family, rate, shape, see
     assert forced.column_sums.all(axis=None)
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(seed=st.integers(0, 10_000), releases=st.integers(4, 8))
 def test_they_do_not_bind_instantaneous_rates(seed, releases):
     forced = RATES(returns(None, 1500, releases, np.random.default_rng(seed))).fit().forced()

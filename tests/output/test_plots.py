@@ -56,7 +56,7 @@ def test_a_covariate_gives_a_curve_and_labels_are_not_mathematics():
     frame = example("birds.inp").to_frame()
     frame["mass"] = 10.0 + np.arange(len(frame)) % 7
     frame["sex"] = frame["sex"].map({"Female": r"$\nonsense{$", "Male": "_m"})
-    fit = fit_at(jt.CJS(jt.read(frame), Phi="mass + sex"), [-1, 0.1, 0.5, 0.3])
+    fit = fit_at(jt.CJS(jt.read(frame), Phi="mass + sex", fixed={"Phi": {"time == 1": 0.5}}), [-1, 0.1, 0.5, 0.3])
     figure = fit.plot("Phi")
     mass, Phi = figure.axes[0].lines[0].get_xydata().T
     assert (mass[0], mass[-1]) == (10, 16)
