@@ -4,7 +4,6 @@ import numpy as np
 from numpyro.diagnostics import gelman_rubin
 from scipy import fft
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 
 def ess_and_r_hat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -21,8 +20,13 @@ def ess_and_r_hat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    # scipy.stats has rankdata, but takes longer to import than a small model takes to sample.
     count = draws.shape[0] * draws.shape[1]
-    return ndtri((rankdata(draws.reshape(count, -1), axis=0) - 3 / 8) / (count + 1 / 4)).reshape(draws.shape)
+    scores = np.empty((draws.shape[2], count))
+    for column, values in zip(scores, draws.reshape(count, -1).T, strict=True):
+        _, place, ties = np.unique(values, return_inverse=True, return_counts=True)
+        column[:] = ndtri((np.cumsum(ties) - (ties - 1) / 2 - 3 / 8) / (count + 1 / 4))[place]
+    return scores.T.reshape(draws.shape)
 
 
 def _effective_size(draws: np.ndarray) -> np.ndarray:
