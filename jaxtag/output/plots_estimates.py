@@ -85,7 +85,10 @@ def estimates(result: Any, name: str, by: str | None = None) -> Figure:
         across = int(np.clip(12 * figure.get_figwidth() // (max(map(len, names)) + 8), 1, 4))
         figure.legend(handles, names, loc="outside upper center", ncols=across, fontsize=9, frameon=False)
 
-    notes = [text for status, text in _STATUS.items() if (table["status"] == status).any()]
+    words, fixed = dict(_STATUS), table[table["status"] == "fixed"]
+    if len(fixed) == 1 and (place := described(fixed[labels].iloc[0].drop(continuous).dropna())):
+        words["fixed"] += f" at {place}"
+    notes = [text for status, text in words.items() if (table["status"] == status).any()]
     notes += [f"{each} at its mean, {table[each].max():.4g}" for each in continuous if each != by]
     if notes:
         figure.supxlabel(plain("; ".join(notes), int(13 * figure.get_figwidth())), size=8.5, color="0.3")

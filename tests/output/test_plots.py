@@ -62,7 +62,7 @@ def test_a_covariate_gives_a_curve_and_labels_are_not_mathematics():
     assert (mass[0], mass[-1]) == (10, 16)
     assert Phi == pytest.approx(1 / (1 + np.exp(1 - 0.1 * mass)))
     assert "sex _m" in words(figure)
-    assert any(text.startswith("mass at its mean") for text in words(fit.plot("Phi", by="sex")))
+    assert any(text.startswith("×: fixed at time 1; mass at its mean") for text in words(fit.plot("Phi", by="sex")))
 
 
 def test_residuals_are_circles_and_forced_cells_are_hatched():
