@@ -41,7 +41,7 @@ def to_arrays(data: Histories) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def from_arrays(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Histories:
-    """Rebuild data from the result of `Histories.to_arrays`, which may have come from an untrusted file."""
+    """Rebuild data from the result of `to_arrays`, which may have come from an untrusted file."""
     try:
         return _rebuild(meta, arrays)
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
@@ -89,7 +89,7 @@ def _rebuild(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Histo
     )
     _require(np.isfinite(float(meta["begin_time"])), "bad begin_time")
     _require(meta["layout"] in (None, *LAYOUTS), "bad layout")
-    data = _KINDS[meta["kind"]].from_codes(
+    data = _KINDS[meta["kind"]]._from_codes(
         codes,
         symbols,
         freq,
@@ -105,5 +105,5 @@ def _rebuild(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Histo
         once = (codes[:, 0::2] > 0).sum(axis=1) == 1
         _require(data.layout == "LDLD" and once.all() and (freq >= 0).all(), "these are not recoveries")
     if data.layout is not None:
-        data.encounters(data.layout)
+        data._encounters(data.layout)
     return data

@@ -63,7 +63,7 @@ class Histories:
         self._check_and_set(codes, symbols, freq, frame, origin, begin_time, intervals, initial_age, layout)
 
     @classmethod
-    def from_codes(
+    def _from_codes(
         cls,
         codes: np.ndarray,
         symbols: Sequence[str],
@@ -129,7 +129,7 @@ class Histories:
         refusals.attempt(self.refuse, faults_in_any_layout(codes, symbols))
         refusals.finish()
         if self.layout is not None:
-            self.encounters(self.layout)
+            self._encounters(self.layout)
 
     @property
     def source(self) -> str:
@@ -145,14 +145,14 @@ class Histories:
         """Raise one JaxtagError for all the (rows, what is wrong, remedy) that hit any row."""
         self._origin.refuse(problems, lambda row: coding.decode(self.codes[row : row + 1], self.symbols)[0])
 
-    def encounters(self, layout: str) -> Encounters:
+    def _encounters(self, layout: str) -> Encounters:
         """The histories read as "LLLL" or "LDLD". Refuses what they cannot mean in that layout."""
         layout = check_layout(layout, self._origin)
         if layout not in self._readings:
             self._readings[layout] = split(self, layout)
         return self._readings[layout]
 
-    def guess_layout(self) -> str:
+    def _guess_layout(self) -> str:
         """The layout if it is known, or else the reading that suits the histories best."""
         columns = self.codes.shape[1]
         if self.layout is None and self.intervals is not None and columns > 2 and 2 * len(self.intervals) == columns:
@@ -185,18 +185,9 @@ class Histories:
 
         return summarise(self)
 
-    def to_arrays(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """A dict for JSON and plain arrays, from which `from_arrays` rebuilds the data."""
-        from jaxtag.data.arrays import to_arrays
-
-        return to_arrays(self)
-
-    def fingerprint(self) -> str:
-        """A digest of the animals' histories, whatever the order of the rows, their merging or their covariates."""
-        return self._fingerprint
-
     @cached_property
     def _fingerprint(self) -> str:
+        """A digest of the animals' histories, whatever the order of the rows, their merging or their covariates."""
         return contents.digest(contents.history_hashes(self.codes, self.symbols), self.freq)
 
     def _content(self) -> tuple[Any, ...]:
@@ -209,14 +200,14 @@ class Histories:
             hashes = contents.with_numbers(hashes, np.asarray(column, dtype=float))
         intervals = None if self.intervals is None or (self.intervals == 1).all() else self.intervals.tolist()
         animals = contents.digest(hashes, self.freq[self.freq != 0])
-        return names, factors, self.begin_time, intervals, self.guess_layout(), animals
+        return names, factors, self.begin_time, intervals, self._guess_layout(), animals
 
     def __eq__(self, other: object) -> bool:
         """Equal data have the same animals, in rows of any order or merging, and the same times, levels and layout."""
         return self._content() == other._content() if isinstance(other, Histories) else NotImplemented
 
     def __hash__(self) -> int:
-        return hash(self.fingerprint())
+        return hash(self._fingerprint)
 
     def __len__(self) -> int:
         return len(self.codes)

@@ -84,8 +84,8 @@ class Summary:
 
 def summarise(data: Histories) -> Summary:
     """Describe data in the layout that suits them best."""
-    layout = data.guess_layout()
-    seen = data.encounters(layout)
+    layout = data._guess_layout()
+    seen = data._encounters(layout)
     weight = np.abs(data.freq)
     occasions = seen.live.shape[1]
     times = [label(time) for time in seen.times[:occasions]]

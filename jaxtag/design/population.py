@@ -51,7 +51,7 @@ class Population:
 
     @cached_property
     def encounters(self) -> Encounters:
-        return self.data.encounters(self.layout)
+        return self.data._encounters(self.layout)
 
     @property
     def steps(self) -> int:

@@ -131,7 +131,7 @@ def _survey(pooler: Pooler, rows: np.ndarray, errors: dict[int, str]) -> tuple[l
 
 
 def _typical_optimum(search: Search, weights: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-    """The fit to the mean of some counts: a start for every search, with the curvature there if it can be trusted."""
+    """The fit to the mean of some counts: a start for every search, with the inverse Hessian there if it is of use."""
     found = search.run(weights.mean(axis=0), start)
     if not found.converged or any(
         slot.transform.link in ("identity", "sin") or slot.transform.can_leave_range for slot in search.kernel.slots
@@ -139,7 +139,9 @@ def _typical_optimum(search: Search, weights: np.ndarray, start: np.ndarray) -> 
         return start, None
     # A search that starts far out on a boundary is slow to come back.
     point = np.clip(found.point, start - 6, start + 6)
-    return point, found.hessian if (point == found.point).all() else None
+    values, vectors = np.linalg.eigh(found.hessian)
+    # Directions that hold next to no information get modest steps.
+    return point, (vectors / np.maximum(np.abs(values), 0.3)) @ vectors.T
 
 
 def _solve(

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import platformdirs
@@ -43,6 +43,8 @@ def compiler_options() -> dict[str, Any]:
 class Program:
     """A jitted function whose leading arguments are static. Threads that need the same program wait for one."""
 
+    options: ClassVar[dict[str, Any]] = {}
+
     def __init__(self, function: Callable[..., Any], static: int) -> None:
         self.function, self.static = function, static
         self._seen: set[Any] = set()
@@ -50,7 +52,9 @@ class Program:
 
     @cached_property
     def jitted(self) -> Any:
-        return jax.jit(self.function, static_argnums=range(self.static), compiler_options=compiler_options())
+        return jax.jit(
+            self.function, static_argnums=range(self.static), compiler_options=compiler_options() | self.options
+        )
 
     def __call__(self, *arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments[self.static :])
@@ -63,6 +67,12 @@ class Program:
                     self._seen.add(key)
                     return result
         return self.jitted(*arguments)
+
+
+class Hasty(Program):
+    """A program that runs too briefly to repay polish: it compiles in half the time, and runs a few times slower."""
+
+    options: ClassVar[dict[str, Any]] = {"xla_backend_optimization_level": 0}
 
 
 def compiled(*, static: int) -> Callable[[Callable[..., Any]], Program]:

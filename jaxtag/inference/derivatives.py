@@ -25,9 +25,9 @@ Expansion = tuple[Array, Array, Callable[[], Array]]  # the Hessian is computed 
 
 
 def derivatives(
-    kernel: Kernel, problem: Problem, weights: Array, controls: Controls, point: Array, effort: Array
+    kernel: Kernel, problem: Problem, weights: Array, controls: Controls, point: Array, effort: Array | None
 ) -> tuple[Array, Array, Array]:
-    """Sums over the blocks. The Hessian is 0, sampled or exact, as `effort` says."""
+    """Sums over the blocks. The Hessian is 0, sampled or exact, as `effort` says; with None it is not even compiled."""
     size = len(point)
 
     def add_block(sums: tuple[Array, Array, Array], inputs: tuple[Block, Array, Array]) -> tuple[tuple, None]:
@@ -39,6 +39,8 @@ def derivatives(
         )
         expand = _through_tables if closed_form else _automatic
         value, gradient, curvature = expand(kernel, point, problem.columns, block, counts, controls.barrier)
+        if effort is None:
+            return (sums[0] - value, sums[1] - gradient, sums[2]), None
         wanted = (effort == EXACT) | ((effort == SAMPLED) & (index % controls.stride == 0))
         return (
             sums[0] - value,
@@ -52,7 +54,11 @@ def derivatives(
         return add_block(sums, jax.tree.map(lambda each: each[0], inputs))[0]
     value, gradient, hessian = jax.lax.scan(add_block, sums, inputs)[0]
     sampled = -(-len(weights) // controls.stride)
-    return value, gradient, hessian * jnp.where(effort == SAMPLED, len(weights) / sampled, 1)
+    return (
+        value,
+        gradient,
+        hessian if effort is None else hessian * jnp.where(effort == SAMPLED, len(weights) / sampled, 1),
+    )
 
 
 def _automatic(

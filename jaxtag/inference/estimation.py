@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from jaxtag.inference.search import MAX_ITERATIONS, Search
 from jaxtag.inference.starts import default_start, scattered, valid_start
 from jaxtag.inference.structure import Structure
 
-# Optima whose n2ll differ by less than this are one.
-_SAME_OPTIMUM = 1e-3
+# Optima whose log-likelihoods differ by less than this are one.
+SAME_OPTIMUM = 5e-4
 
 
 class Solution(NamedTuple):
@@ -84,7 +84,7 @@ class Estimator:
                 if np.isfinite(other.value):
                     found.append(other)
                     break
-        best, optima = _distinct_optima(found)
+        best, optima = distinct_optima(found)
         return self._solution(structure, best, centre, optima)
 
     def _solution(self, structure: Structure, best: Optimum, centre: np.ndarray, optima: tuple) -> Solution:
@@ -101,10 +101,11 @@ class Estimator:
         return Solution(coef, 2 * float(best.value), k, bool(best.converged), int(best.iterations), uncertainty, optima)
 
 
-def _distinct_optima(found: list[Optimum]) -> tuple[Optimum, tuple[tuple[float, int, bool], ...]]:
-    groups: list[list[Optimum]] = []
+def distinct_optima(found: Sequence[Any]) -> tuple[Any, tuple[tuple[float, int, bool], ...]]:
+    """The best of some searches, each with its `value` and `converged`, and the `optima` of a Solution."""
+    groups: list[list[Any]] = []
     for each in sorted(found, key=lambda each: float(each.value)):
-        if groups and 2 * (each.value - groups[-1][0].value) < _SAME_OPTIMUM:
+        if groups and each.value - groups[-1][0].value < SAME_OPTIMUM:
             groups[-1].append(each)
         else:
             groups.append([each])

@@ -10,7 +10,7 @@ from jaxtag.errors import JaxtagError
 from jaxtag.inference.covariance import Uncertainty
 from jaxtag.inference.descent import Descent, descend
 from jaxtag.inference.estimates import normal_quantile
-from jaxtag.inference.estimation import Estimator, Solution
+from jaxtag.inference.estimation import SAME_OPTIMUM, Estimator, Solution, distinct_optima
 from jaxtag.inference.marginal import Marginal
 from jaxtag.inference.random_terms import RandomTerms
 from jaxtag.inference.rank import Redundancy
@@ -19,8 +19,8 @@ from jaxtag.inference.structure import Structure
 
 # A standard deviation below the first is 0, and an interval that passes the second has no end.
 _NEGLIGIBLE, _BOUNDLESS = 1e-4, 20.0
-# The inner search leaves this much error in the value. Optima whose values differ by less than the second are one.
-_NOISE, _SAME_OPTIMUM = 1e-8, 5e-4
+# The inner search leaves this much error in the value.
+_NOISE = 1e-8
 
 
 def solve(
@@ -54,19 +54,9 @@ def solve(
     for index in range(len(terms.fixed), len(best.point)):
         if abs(best.point[index]) > _NEGLIGIBLE:
             without = _held(marginal, best.point, index, 0.0, None)
-            if without.value < best.value - _SAME_OPTIMUM:
+            if without.value < best.value - SAME_OPTIMUM:
                 found.append(best := search(without.point))
-    return _solution(estimator, marginal, best, centre, _optima(found))
-
-
-def _optima(found: list[Descent]) -> tuple[tuple[float, int, bool], ...]:
-    groups: list[list[Descent]] = []
-    for each in sorted(found, key=lambda each: each.value):
-        if groups and each.value - groups[-1][0].value < _SAME_OPTIMUM:
-            groups[-1].append(each)
-        else:
-            groups.append([each])
-    return tuple((2 * float(same[0].value), len(same), any(each.converged for each in same)) for same in groups)
+    return _solution(estimator, marginal, best, centre, distinct_optima(found)[1])
 
 
 def _solution(estimator: Estimator, marginal: Marginal, best: Descent, centre: np.ndarray, optima: tuple) -> Solution:

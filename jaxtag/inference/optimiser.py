@@ -55,10 +55,10 @@ class _State(NamedTuple):
     done: Array
 
 
-def minimise(evaluate: Evaluate, start: Array, controls: Controls, curvature: Array | None = None) -> Optimum:
+def minimise(evaluate: Evaluate, start: Array, controls: Controls) -> Optimum:
     """Minimise a function whose `evaluate(point, effort)` gives its value, gradient and Hessian.
 
-    A value that is not finite rejects the step. `curvature`, unless it is 0, is a guess that saves the first Hessian.
+    A value that is not finite rejects the step.
     """
     size = len(start)
     padding = jnp.diag(jnp.arange(size) >= controls.coefficients)
@@ -109,13 +109,39 @@ def minimise(evaluate: Evaluate, start: Array, controls: Controls, curvature: Ar
         step = jnp.where(exhausted | (level & ~settled), 0, step)
         return _State(best, model, step, radius, effort.astype(jnp.int32), age, done)
 
-    model = jnp.zeros((size, size)) if curvature is None else curvature
-    effort = jnp.where(jnp.any(model != 0), GRADIENT, SAMPLED).astype(jnp.int32)
-    best = unstarted(start)
-    state = _State(
-        best, model, jnp.zeros(size), jnp.array(_FIRST_RADIUS, float), effort, best.iterations, best.converged
-    )
+    best, radius, effort = unstarted(start), jnp.array(_FIRST_RADIUS, float), jnp.array(SAMPLED, jnp.int32)
+    state = _State(best, best.hessian, jnp.zeros(size), radius, effort, best.iterations, best.converged)
     return jax.lax.while_loop(lambda state: ~state.done, iterate, state).best
+
+
+def approach(
+    function: Callable[[Array], tuple[Array, Array]], start: Array, inverse: Array, iterations: Array
+) -> Array:
+    """A point near the minimum, by BFGS from a good guess at the inverse Hessian.
+
+    It needs no factorisation and no branch, so XLA makes the loop one kernel, and replicates can run in step on a GPU.
+    `minimise` then has little to do but confirm the result.
+    """
+
+    def iterate(state: tuple) -> tuple:
+        point, value, gradient, inverse, step, count, _ = state
+        new_value, new_gradient = function(point + step)
+        accept = jnp.isfinite(new_value + jnp.sum(new_gradient)) & (new_value <= value + 1e-14 * jnp.abs(new_value))
+        change = new_gradient - gradient
+        bend, curvature = jnp.sum(inverse * change, axis=1), jnp.sum(step * change)
+        along = (1 + jnp.sum(change * bend) / curvature) * step / 2 - bend
+        update = (jnp.outer(along, step) + jnp.outer(step, along)) / curvature
+        inverse = jnp.where(accept & (curvature > 1e-24), inverse + update, inverse)
+        point, value = jnp.where(accept, point + step, point), jnp.where(accept, new_value, value)
+        gradient = jnp.where(accept, new_gradient, gradient)
+        step = jnp.where(accept, -jnp.sum(inverse * gradient, axis=1), step / 3)
+        length = jnp.max(jnp.abs(step))
+        going = (length > 0.1 * _STEP_TOLERANCE) & (jnp.max(jnp.abs(gradient)) > _GRADIENT_TOLERANCE)
+        return point, value, gradient, inverse, step / jnp.maximum(length, 1), count + 1, going & (count < iterations)
+
+    zeros = jnp.zeros_like(start)
+    state = start, jnp.array(jnp.inf, float), zeros, inverse, zeros, 0, iterations > 0
+    return jax.lax.while_loop(lambda state: state[-1], iterate, state)[0]
 
 
 def unstarted(start: Array) -> Optimum:

@@ -35,7 +35,7 @@ def observed_paths(population: Population, events: Events) -> Paths:
     """A path for each row of the data. Refuses symbols that the process cannot mean."""
     data, encounters, process = population.data, population.encounters, events.process
     rows, steps = len(data), population.steps
-    if population.layout == "LLLL" and data.guess_layout() == "LDLD":
+    if population.layout == "LLLL" and data._guess_layout() == "LDLD":
         warnings.warn(
             f"{data.source} looks like live-dead pairs (LDLD), but this model reads every column as a "
             "capture occasion. "

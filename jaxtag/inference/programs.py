@@ -10,7 +10,7 @@ from jaxtag.inference import objective
 from jaxtag.inference.cache import compiled
 from jaxtag.inference.derivatives import derivatives
 from jaxtag.inference.objective import Kernel, Problem
-from jaxtag.inference.optimiser import Controls, Optimum, minimise, unstarted
+from jaxtag.inference.optimiser import Controls, Optimum, approach, minimise, unstarted
 
 
 @compiled(static=2)
@@ -21,13 +21,20 @@ def maximise(
     weights: Array,
     count: Array,
     start: Array,
-    curvature: Array,
+    inverse: Array | None,
     controls: Controls,
 ) -> Optimum:
-    """A fit for each of the first `count` sets of counts in `weights`: in turn, or `together` as suits a GPU."""
+    """A fit for each of the first `count` sets of counts in `weights`: in turn, or `together` as suits a GPU.
+
+    `inverse`, unless it is None or 0, is a guess at the inverse of the Hessian.
+    """
 
     def fit(counts: Array) -> Optimum:
-        return minimise(partial(derivatives, kernel, problem, counts, controls), start, controls, curvature)
+        evaluate, point = partial(derivatives, kernel, problem, counts, controls), start
+        if inverse is not None:
+            allowed = jnp.any(inverse != 0) * jnp.minimum(50 + controls.coefficients, controls.iterations)
+            point = approach(lambda point: evaluate(point, None)[:2], start, inverse, allowed)
+        return minimise(evaluate, point, controls)
 
     if len(weights) == 1:
         return jax.tree.map(lambda array: array[None], fit(weights[0]))

@@ -16,37 +16,38 @@ MAX_ITERATIONS = 1000
 
 
 class Search:
-    """The search for one structure on one layout, compiled for up to `capacity` sets of counts in a call."""
+    """The search for one structure on one layout, compiled for one fit or for batches of up to `capacity`."""
 
     def __init__(
-        self, layout: Layout, structure: Structure, iterations: int = MAX_ITERATIONS, capacity: int = 1
+        self, layout: Layout, structure: Structure, iterations: int = MAX_ITERATIONS, capacity: int | None = None
     ) -> None:
         self.kernel, self.problem = structure.kernel, layout.problem(structure)
-        self.size, self.padded_size, self.capacity = structure.size, layout.sizes.coefficients, capacity
+        self.size, self.padded_size, self.capacity = structure.size, layout.sizes.coefficients, capacity or 1
+        self.in_batches = capacity is not None
         # An odd stride does not fall into step with blocks that alternate.
         stride = max(1, layout.sizes.blocks // 12) | 1
         self.controls = Controls(self.size, refresh=10 + self.size // 2, stride=stride, iterations=iterations)
 
     def arguments(
-        self, weights: np.ndarray, start: np.ndarray, curvature: np.ndarray | None = None, barrier: float = 0.0
+        self, weights: np.ndarray, start: np.ndarray, inverse: np.ndarray | None = None, barrier: float = 0.0
     ) -> tuple:
         """Those of `programs.maximise` after the static ones."""
         count, size = len(weights), self.size
         if count < self.capacity:
             weights = weights[np.arange(self.capacity) % count]
-        point, model = np.zeros(self.padded_size), np.zeros((self.padded_size, self.padded_size))
+        point = np.zeros(self.padded_size)
         point[:size] = start
-        if curvature is not None:
-            np.fill_diagonal(model, 1)
-            model[:size, :size] = curvature
-        return self.problem, weights, count, point, model, self.controls._replace(barrier=barrier)
+        guess = np.zeros((self.padded_size, self.padded_size)) if self.in_batches else None
+        if guess is not None and inverse is not None:
+            guess[:size, :size] = inverse
+        return self.problem, weights, count, point, guess, self.controls._replace(barrier=barrier)
 
     def each(
-        self, weights: np.ndarray, start: np.ndarray, curvature: np.ndarray | None = None, barrier: float = 0.0
+        self, weights: np.ndarray, start: np.ndarray, inverse: np.ndarray | None = None, barrier: float = 0.0
     ) -> Optimum:
-        """A plain search for each set of counts in `weights` [sets, ...]. `curvature` is a guess at the Hessian."""
+        """A plain search for each set of counts in `weights` [sets, ...], from a guess at the inverse Hessian."""
         together = self.capacity > 1 and jax.default_backend() != "cpu"
-        found = programs.maximise(self.kernel, together, *self.arguments(weights, start, curvature, barrier))
+        found = programs.maximise(self.kernel, together, *self.arguments(weights, start, inverse, barrier))
         return Optimum._make(
             np.array(array)[(slice(len(weights)), *[slice(self.size)] * (array.ndim - 1))] for array in found
         )

@@ -65,9 +65,11 @@ class Process:
 
     @property
     def layout(self) -> str:
+        """How histories are read: "LLLL" or "LDLD"."""
         return "LDLD" if len(self.reports) > 1 else "LLLL"
 
     def moves(self, values: Values) -> list[Move]:
+        """Every way through an interval, at the given values."""
         rows = {state: {state: 1.0} for state in self.states} | dict(call(self.transition, values))
         moves = []
         for origin, row in rows.items():
@@ -78,6 +80,7 @@ class Process:
         return moves
 
     def sightings(self, values: Values) -> list[Sighting]:
+        """Everything that can be observed of each state, at the given values."""
         rows = {state: {NOTHING: 1.0} for state in self.states} | dict(call(self.observation, values))
         return [
             Sighting(self._state(state), _find("code", str(code), self.codes), probability)

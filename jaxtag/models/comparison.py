@@ -23,7 +23,7 @@ def check_same_data(fits: Sequence[Fit]) -> None:
         raise JaxtagError("a comparison needs fitted models. Call .fit() on each first.")
     first = fits[0]
     for fit in fits:
-        same = fit.data is first.data or fit.data.fingerprint() == first.data.fingerprint()
+        same = fit.data is first.data or fit.data._fingerprint == first.data._fingerprint
         if not same or fit.model.process.layout != first.model.process.layout:
             raise JaxtagError(
                 f"{first.model!r} and {fit.model!r} are fits of different data, so their likelihoods cannot be "

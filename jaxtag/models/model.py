@@ -37,6 +37,21 @@ if TYPE_CHECKING:
     from jaxtag.models.draws import Draws
     from jaxtag.models.posterior import Posterior
 
+_CACHED = ("_estimator", "_redundancy", "_tables")
+# In a table of results, a covariate with one of these names gets an underscore after it.
+_RESULT_COLUMNS = {
+    "estimate",
+    "se",
+    "lcl",
+    "ucl",
+    "status",
+    "ess",
+    "r_hat",
+    "replicate",
+    "converged",
+    "truth",
+    "parameter",
+}
 _compiled_log_likelihood = jax.jit(objective.log_likelihood, static_argnums=0)
 
 
@@ -128,7 +143,6 @@ class Model:
     def _with(self, formulas: Mapping[str, str], designs: dict[Specification, Design]) -> Self:
         """This model with other formulas. `designs` holds those already built for the same animals."""
         model = copy.copy(self)
-        vars(model).pop("_redundancy", None)
         model._build(self._formulas | dict(formulas), designs)
         return model
 
@@ -143,7 +157,7 @@ class Model:
         return self._structure.on(other)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_estimator", "_tables")}
+        return {name: value for name, value in vars(self).items() if name not in _CACHED}
 
     @cached_property
     def _estimator(self) -> Estimator:
@@ -172,14 +186,18 @@ class Model:
         if newdata is None and name in self._tables:
             return self._tables[name]
         designs, spans = zip(*(self._structure.by_name[each] for each in sources), strict=True)
+        taken = {each: f"{each}_" for design in designs for each in design.variables if each in _RESULT_COLUMNS}
         if newdata is None:
             labels, quantities = distinct_quantities(designs)
         else:
             labels = as_newdata(newdata)
+            shown = {alias: each for each, alias in taken.items() if alias in labels}
+            labels = (
+                labels.drop(columns=list(shown.values()), errors="ignore").rename(columns=shown) if shown else labels
+            )
             quantities = [predicted_quantities(design, labels) for design in designs]
-        asked = Asked(
-            labels, dict(zip(sources, zip(quantities, spans, strict=True), strict=True)), self._derived.get(name)
-        )
+        inputs = dict(zip(sources, zip(quantities, spans, strict=True), strict=True))
+        asked = Asked(labels.rename(columns=taken) if taken else labels, inputs, self._derived.get(name))
         return asked if newdata is not None else self._tables.setdefault(name, asked)
 
     @property

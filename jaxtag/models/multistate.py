@@ -31,8 +31,8 @@ class Multistate(Model):
         **options: Any,
     ) -> None:
         check_data(data)
-        recoveries = data.guess_layout() == "LDLD"
-        live = data.encounters(data.guess_layout()).live
+        recoveries = data._guess_layout() == "LDLD"
+        live = data._encounters(data._guess_layout()).live
         seen = sorted(
             each for index, each in enumerate(data.symbols) if each not in ("0", ".") and (live == index).any()
         )

@@ -1,5 +1,6 @@
 """Fitting every combination of formulas, and ranking fits."""
 
+import inspect
 import math
 import os
 import warnings
@@ -25,8 +26,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CRITERIA = ("aic", "aicc", "qaic", "qaicc")
-# Options of a family that are lists in their own right.
-_NOT_FORMULAS = ("strata", "unobservable", "occasions")
 
 
 class Selection:
@@ -189,9 +188,9 @@ def select(
     if not (isinstance(family, type) and issubclass(family, Model)):
         raise JaxtagError("select takes a family such as jaxtag.CJS, then the data. To rank fits, use Selection(fits).")
     one_of("criterion", criterion, _CRITERIA)
-    lists = {
-        name: value for name, value in options.items() if isinstance(value, list | tuple) and name not in _NOT_FORMULAS
-    }
+    # A family's named options, such as strata, may be lists in their own right.
+    named = {name for each in family.__mro__ for name in inspect.signature(each.__init__).parameters}  # type: ignore[misc]
+    lists = {name: value for name, value in options.items() if isinstance(value, list | tuple) and name not in named}
     for name, formulas in lists.items():
         if not formulas or not all(isinstance(formula, str) for formula in formulas):
             raise JaxtagError(f'{name} must be a list of one or more formulas, such as ["1", "time"].')

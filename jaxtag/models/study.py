@@ -13,6 +13,7 @@ import pandas as pd
 from jaxtag.data import Histories
 from jaxtag.design.levels import label
 from jaxtag.errors import JaxtagError, JaxtagWarning
+from jaxtag.inference.cache import Hasty
 from jaxtag.inference.covariance import Uncertainty
 from jaxtag.inference.estimation import Solution
 from jaxtag.inference.rank import Redundancy
@@ -26,7 +27,6 @@ from jaxtag.models.planning import Recipe, planned_effort, usual_code, usual_lay
 from jaxtag.models.values import internal_coefficients
 from jaxtag.output.page import Page
 from jaxtag.simulation.expected import check_probabilities, expected_data
-from jaxtag.simulation.hasty import Hasty
 from jaxtag.simulation.information import NO_INFORMATION, expected_information, flat_directions
 from jaxtag.simulation.plan import first_releases, plan_table, split, whole_if_possible
 from jaxtag.simulation.replicates import Batch

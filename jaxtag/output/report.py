@@ -15,6 +15,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import jaxtag
+from jaxtag.data.files import atomic_write
 from jaxtag.data.summary import summarise
 from jaxtag.design.levels import label
 from jaxtag.errors import JaxtagError
@@ -72,10 +73,8 @@ def write(
     else:
         sections["Fit"] = _not_run(model, n) or _attempt(_predictive_check, best, n, seed, opening)
     sections["To reproduce"] = [code(python_call(result) if call is None else call), _versions(model, is_fit)]
-    try:
-        target.write_text(document(title, opening, sections), encoding="utf-8", errors="replace")
-    except OSError as error:
-        raise JaxtagError(f"{target} cannot be written: {error.strerror}. Choose another place, or close it.") from None
+    with atomic_write(target) as temporary:
+        temporary.write_text(document(title, opening, sections), encoding="utf-8", errors="replace")
 
 
 def _checked(path: Any) -> Path:
@@ -224,4 +223,4 @@ def _versions(model: Model, is_fit: bool) -> str:
     packages = ["jax", "numpy", "scipy", "pandas", "formulaic", *([] if is_fit else ["numpyro"])]
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
     page = Page().line(f"jaxtag {jaxtag.__version__}, Python {platform.python_version()}, {versions}.")
-    return page.line(f"data.fingerprint() is {model.data.fingerprint()}.").html()
+    return page.line(f"data._fingerprint is {model.data._fingerprint}.").html()

@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxtag.errors import JaxtagError
-from jaxtag.inference.cache import Program
-from jaxtag.simulation.hasty import Hasty
+from jaxtag.inference.cache import Hasty, Program
 
 _PENALTY, _ROUNDS, _ITERATIONS, _NO_LIMIT = 20.0, 15, 300, 1e100
 

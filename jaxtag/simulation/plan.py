@@ -226,7 +226,7 @@ def like(
     layout: str | None = None,
 ) -> Histories:
     """Other histories in the same study, whose animals have the covariates of the given rows."""
-    return (kind or type(data)).from_codes(
+    return (kind or type(data))._from_codes(
         codes,
         symbols,
         freq,

@@ -80,7 +80,7 @@ class Batch(Sequence[Histories]):
 
     def _histories(self, draw: Draw, counts: np.ndarray, source: str) -> Histories:
         study = self._study
-        return type(study).from_codes(
+        return type(study)._from_codes(
             draw.codes,
             self._symbols,
             np.where(draw.removed, -counts, counts),
@@ -130,13 +130,13 @@ def pool_data_sets(data_sets: Sequence[Histories], layout: str) -> tuple[Histori
     counts = sparse.csr_array((np.abs(freq), np.arange(ends[-1]), ends), (len(data_sets), ends[-1]))
     if len(data_sets) == 1:
         return first, counts
-    times = first.encounters(layout).times
+    times = first._encounters(layout).times
     columns: dict[str, Any] = {}
     for data in data_sets:
         kinds, first_kinds = (
             {name: dtype.kind for name, dtype in each.covariates.dtypes.items()} for each in (data, first)
         )
-        if not np.array_equal(data.encounters(layout).times, times) or kinds != first_kinds:
+        if not np.array_equal(data._encounters(layout).times, times) or kinds != first_kinds:
             raise JaxtagError("the data sets differ in their occasions or their columns.")
     for name, dtype in first.covariates.dtypes.items():
         parts = [data.covariates[name] for data in data_sets]
@@ -147,7 +147,7 @@ def pool_data_sets(data_sets: Sequence[Histories], layout: str) -> tuple[Histori
     codes = [
         np.array([symbols.index(symbol) for symbol in data.symbols], dtype=np.uint8)[data.codes] for data in data_sets
     ]
-    pooled = Histories.from_codes(
+    pooled = Histories._from_codes(
         np.concatenate(codes),
         symbols,
         freq,

@@ -99,7 +99,8 @@ class Bench:
         seconds, theirs = 1000 * ours["first"] / ours["least_ess"], 1000 * jags["fit"] / jags["least_ess"]
         show("Random years, 1,000 effective draws, empty cache", seconds, ours, theirs, jags, target=5)
         print(
-            f"  least ESS {ours['least_ess']:.0f} in {ours['first']:.1f} s; JAGS {jags['least_ess']:.0f} in {jags['fit']:.1f} s"
+            f"  least ESS {ours['least_ess']:.0f} in {ours['first']:.1f} s; JAGS {jags['least_ess']:.0f} "
+            f"in {jags['fit']:.1f} s"
         )
 
     def command(self):
@@ -149,7 +150,8 @@ if __name__ == "__main__":
     options = parser.parse_args()
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: options.cores])
     print(
-        f"Python {sys.version.split()[0]}, {len(os.sched_getaffinity(0))} cores available. jaxtag | peer | peer's time over jaxtag's."
+        f"Python {sys.version.split()[0]}, {len(os.sched_getaffinity(0))} cores available. jaxtag | peer "
+        "| peer's time over jaxtag's."
     )
     print("Memory is the peak, and cores the mean number busy, over each side's whole process.")
     with tempfile.TemporaryDirectory() as scratch:

@@ -49,12 +49,12 @@ def test_reference_files_are_read_in_their_layout_and_written_back(reference, tm
     for case in {case["file"]: case for case in cases}.values():
         data = read(reference / "data" / case["file"], **case["read"])
         live = case["family"] in ("CJS", "MarkLoss") or case["file"] == "mssurv.inp"
-        assert data.guess_layout() == ("LLLL" if live else "LDLD")
+        assert data._guess_layout() == ("LLLL" if live else "LDLD")
         if "n_eff" in case:
             assert data.summary().occasions.dropna().released.sum() == case["n_eff"]
         if not live:
             with pytest.raises(JaxtagError, match="LDLD"):
-                data.encounters("LLLL")
+                data._encounters("LLLL")
         for suffix in (".inp", ".csv"):
             data.write(tmp_path / f"a{suffix}")
             assert read(tmp_path / f"a{suffix}") == data

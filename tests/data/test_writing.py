@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxtag.data import Histories, Recoveries, from_arrays, read
+from jaxtag.data.arrays import to_arrays
 from jaxtag.data.files import atomic_write, write_tables
 from jaxtag.errors import JaxtagError
 
@@ -88,7 +89,7 @@ def recoveries(draw):
 def test_histories_read_back_equal(tmp_path_factory, suffix, drawn):
     data, path = drawn.draw(histories(gaps=suffix != ".inp")), tmp_path_factory.getbasetemp() / f"trip{suffix}"
     data.write(path)
-    for back in (read(path), from_arrays(*data.to_arrays())):
+    for back in (read(path), from_arrays(*to_arrays(data))):
         assert back == data
         assert (list(back.ch), back.freq.tolist(), back.layout) == (list(data.ch), data.freq.tolist(), data.layout)
         for name, column in data.covariates.items():
@@ -101,7 +102,7 @@ def test_recoveries_read_back_equal(tmp_path_factory, suffix, data):
     path = tmp_path_factory.getbasetemp() / f"trip{suffix}"
     data.write(path)
     back = read(path)
-    assert back == data == from_arrays(*data.to_arrays())
+    assert back == data == from_arrays(*to_arrays(data))
     if suffix != ".txt":
         assert np.array_equal(back.recovered, data.recovered)
 

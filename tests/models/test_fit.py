@@ -199,6 +199,14 @@ def test_real_has_a_row_for_each_distinct_value(birds):
         fit.real("phi")
 
 
+def test_a_covariate_may_have_the_name_of_a_result_column(birds):
+    fit = jt.CJS(jt.Histories(birds.ch, birds.freq, {"status": birds.covariates["sex"]}), p="status").fit()
+    table = fit.real("p")
+    assert table[["status_", "status"]].to_numpy().tolist() == [["Female", "ok"], ["Male", "ok"]]
+    for newdata in (table, {"status": ["Female", "Male"]}):
+        pd.testing.assert_frame_equal(fit.predict("p", newdata), table, check_like=True)
+
+
 def test_the_delta_method(birds):
     fit = jt.CJS(birds).fit()
     [survival] = fit.real("Phi").itertuples()

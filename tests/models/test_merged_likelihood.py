@@ -128,7 +128,7 @@ def test_barker(barker_model):
 def test_the_closed_form_hessian_is_the_automatic_one(barker_model):
     design = barker_model.data
     study = {name: getattr(design, name) for name in ("begin_time", "intervals", "initial_age", "layout")}
-    plenty = jt.Histories.from_codes(design.codes, design.symbols, 40 * design.freq, design.covariates, **study)
+    plenty = jt.Histories._from_codes(design.codes, design.symbols, 40 * design.freq, design.covariates, **study)
     options = barker_model._formulas | barker_model._settings
     values = {"S": 0.8, "p": {}, "r": 0.3, "R": 0.4, "F": 0.7, "FPrime": 0.3}
     model = jt.Barker(jt.Barker(plenty, **options).simulate(values, seed=1)[0], **options)

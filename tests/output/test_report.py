@@ -50,7 +50,7 @@ def test_a_selection_has_every_part_and_needs_no_other_file(path):
     assert "The model does not fit" in opening
     assert "point to tag-induced mortality" in opening
     numbers = [f"{ranking[1].n2ll:.3f}", f"{best.real('M')['se'][0]:.4f}", f"{best.gof(99).deviance:.2f}"]
-    for expected in (*numbers, "Recovery matrix", "jt.select(", f"jaxtag {jt.__version__}", data.fingerprint()):
+    for expected in (*numbers, "Recovery matrix", "jt.select(", f"jaxtag {jt.__version__}", data._fingerprint):
         assert expected in page.text
     assert len(page.pictures) == 7
     links = [value for _, each in page.tags for name, value in each.items() if name in ("src", "href")]
