@@ -40,7 +40,8 @@ class MarkLossWithRecoveries(jt.Model):
 TRUTH = {"S": 0.8, "p": 0.5, "r": 0.3, "loss": 0.12}
 
 if __name__ == "__main__":
-    data = jt.Study(MarkLossWithRecoveries, releases=[400] * 6, values=TRUTH).simulate(1, seed=1)[0]
+    study = jt.Study(MarkLossWithRecoveries, releases={"code": {"++": [400] * 6}}, values=TRUTH)
+    data = study.simulate(1, seed=1)[0]
     model = MarkLossWithRecoveries(data)
     fit, posterior = model.fit(), model.sample(draws=300, warmup=300, chains=2)
     for name, truth in TRUTH.items():

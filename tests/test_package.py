@@ -37,7 +37,7 @@ def test_every_public_name_has_a_docstring_and_a_line_in_the_reference(name):
 def test_a_folder_imports_only_from_those_before_it(folder):
     later = FOLDERS[FOLDERS.index(folder) + 1 :]
     for path in (PACKAGE / folder).rglob("*.py"):
-        # Imports within functions, and of the bare Page, serve the thin methods by which a result prints, plots or saves itself.
+        # Imports within functions, and of the bare Page, are how a result prints, plots or saves itself.
         statements = ast.parse(path.read_text(encoding="utf-8")).body
         modules = [statement.module for statement in statements if isinstance(statement, ast.ImportFrom)]
         modules = [module for module in modules if module != "jaxtag.output.page"]

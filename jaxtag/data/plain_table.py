@@ -1,12 +1,9 @@
 """A table that holds no animals: covariates by occasion, new data to predict for, or a plan of releases."""
 
 import csv
-import io
 import itertools
 import os
 import re
-import warnings
-import zipfile
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,8 +16,7 @@ from jaxtag.data.options import Options
 from jaxtag.data.origin import Origin, shorten
 from jaxtag.data.tables import ROW_NAMES, TITLE_ROWS, Row, Table, _width, from_rows
 from jaxtag.data.text import decode, read_bytes
-from jaxtag.data.workbooks import MAX_WORKBOOK_BYTES, _sheet_rows
-from jaxtag.errors import JaxtagError
+from jaxtag.data.workbooks import _sheet_rows, worksheets
 
 _NO_HEADER = "cannot find the headers. Name every column with a word, in one row above the values."
 _NUMBER = re.compile(r"[-+−–]?[.,]?\d[\d.,]*")
@@ -77,26 +73,14 @@ def _from_text(text: str, origin: Origin, options: Options) -> Table:
 
 
 def _from_workbook(content: bytes, origin: Origin, options: Options) -> Table:
-    import openpyxl
-
-    try:
-        if sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(content)).infolist()) > MAX_WORKBOOK_BYTES:
-            raise origin.error(f"it unpacks to more than the limit of {MAX_WORKBOOK_BYTES:,} bytes. Save it as CSV.")
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, never about values
-            tables = {}
-            for sheet in openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()  # some programs record them wrongly, which would cut off rows
-                position = _find_header(list(itertools.islice(_sheet_rows(sheet), 5 * TITLE_ROWS)))
-                if position is not None:
-                    tables[sheet.title] = itertools.islice(_sheet_rows(sheet), position, None)
-            if len(tables) != 1:
-                several = f"the sheets {', '.join(tables)} all hold tables. Save the one you mean as a file of its own."
-                raise origin.error(several if tables else _NO_HEADER)
-            return from_rows("plain", next(iter(tables.values())), origin, options, None)
-    except JaxtagError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
-        raise origin.error(
-            f"this is not a readable .xlsx workbook ({shorten(error)}). Save it again, or as CSV."
-        ) from error
+    with worksheets(content, origin) as sheets:
+        tables = {}
+        for sheet in sheets:
+            sheet.reset_dimensions()  # some programs record them wrongly, which would cut off rows
+            position = _find_header(list(itertools.islice(_sheet_rows(sheet), 5 * TITLE_ROWS)))
+            if position is not None:
+                tables[sheet.title] = itertools.islice(_sheet_rows(sheet), position, None)
+        if len(tables) != 1:
+            several = f"the sheets {', '.join(tables)} all hold tables. Save the one you mean as a file of its own."
+            raise origin.error(several if tables else _NO_HEADER)
+        return from_rows("plain", next(iter(tables.values())), origin, options, None)

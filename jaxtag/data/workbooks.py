@@ -6,6 +6,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -21,16 +22,22 @@ MAX_WORKBOOK_BYTES = 2_000_000_000
 
 def from_workbook(content: bytes, source: str, options: Options) -> Table:
     """The one sheet of a .xlsx file that holds data, or the sheet that the user names."""
+    origin = Origin(source)
+    with worksheets(content, origin) as sheets:
+        return _from_sheets(sheets, origin, options)
+
+
+@contextmanager
+def worksheets(content: bytes, origin: Origin) -> Iterator[list[Any]]:
+    """The sheets of a .xlsx file. They are parsed as they are read, so a fault may show anywhere within."""
     import openpyxl
 
-    origin = Origin(source)
     try:
         if sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(content)).infolist()) > MAX_WORKBOOK_BYTES:
             raise origin.error(f"it unpacks to more than the limit of {MAX_WORKBOOK_BYTES:,} bytes. Save it as CSV.")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, never about values
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            return _from_sheets(book.worksheets, origin, options)
+            yield openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True).worksheets
     except JaxtagError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise

@@ -1,4 +1,4 @@
-"""Link functions. Each inverse serves NumPy (set-up and reporting) and JAX (the likelihood) alike."""
+"""Link functions. Each, and its inverse, serves NumPy (set-up and reporting) and JAX (the likelihood) alike."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -35,10 +35,20 @@ def _normal_cdf(eta: Array) -> Array:
     return ndtr(eta)
 
 
-def _normal_quantile(value: np.ndarray) -> np.ndarray:
-    from scipy.special import ndtri
-
+def _normal_quantile(value: Array) -> Array:
+    if namespace(value) is np:
+        from scipy.special import ndtri
+    else:
+        from jax.scipy.special import ndtri  # type: ignore[no-redef]
     return ndtri(value)
+
+
+def _log(value: Array) -> Array:
+    return namespace(value).log(value)
+
+
+def _log_of_rest(value: Array) -> Array:
+    return namespace(value).log1p(-value)
 
 
 def _exp(eta: Array) -> Array:
@@ -50,31 +60,31 @@ def _exp(eta: Array) -> Array:
 class Link(NamedTuple):
     """A link, its inverse, and the inverse's derivative."""
 
-    forward: Callable[[np.ndarray], np.ndarray]
+    forward: Callable[[Array], Array]
     inverse: Callable[[Array], Array]
     slope: Callable[[np.ndarray], np.ndarray]
 
 
-_LOGIT = Link(lambda value: np.log(value) - np.log1p(-value), _logistic, lambda eta: _logistic(eta) * _logistic(-eta))
+_LOGIT = Link(lambda value: _log(value) - _log_of_rest(value), _logistic, lambda eta: _logistic(eta) * _logistic(-eta))
 LINKS = {
     "logit": _LOGIT,
     # One cell of a multinomial logit is reported on the logit scale, against all the other cells.
     "mlogit": _LOGIT,
-    "log": Link(np.log, _exp, _exp),
+    "log": Link(_log, _exp, _exp),
     "probit": Link(_normal_quantile, _normal_cdf, lambda eta: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)),
     "cloglog": Link(
-        lambda value: np.log(-np.log1p(-value)),
+        lambda value: _log(-_log_of_rest(value)),
         lambda eta: -namespace(eta).expm1(-_exp(eta)),
         lambda eta: np.exp(eta - _exp(eta)),
     ),
     "loglog": Link(
-        lambda value: -np.log(-np.log(value)),
+        lambda value: -_log(-_log(value)),
         lambda eta: namespace(eta).exp(-_exp(-eta)),
         lambda eta: np.exp(-eta - _exp(-eta)),
     ),
     "identity": Link(lambda value: value, lambda eta: eta, np.ones_like),
     "sin": Link(
-        lambda value: np.arcsin(2 * value - 1),
+        lambda value: namespace(value).arcsin(2 * value - 1),
         lambda eta: (namespace(eta).sin(eta) + 1) / 2,
         lambda eta: np.cos(eta) / 2,
     ),

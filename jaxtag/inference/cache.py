@@ -1,4 +1,4 @@
-"""Compiling once: in memory for a session, and on disk between sessions."""
+"""Compiling once: in memory within a process, and on disk between processes."""
 
 import os
 import threading

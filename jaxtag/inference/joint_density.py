@@ -1,7 +1,6 @@
 """The NumPyro model: the priors as sites, and the likelihood that `fit` maximises as one factor."""
 
 import threading
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +9,8 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import ndtri
 
+from jaxtag.design.links import LINKS
 from jaxtag.errors import JaxtagError
 from jaxtag.inference import objective
 from jaxtag.inference.cache import compiled
@@ -23,16 +22,6 @@ from jaxtag.likelihoods.recovery import is_recovery
 
 # NumPyro keeps its handlers on one stack for all threads, so only one may run a model at a time.
 TRACING = threading.RLock()
-
-_LINKS: dict[str, Callable[[Array], Array]] = {
-    "logit": lambda value: jnp.log(value) - jnp.log1p(-value),
-    "log": jnp.log,
-    "probit": ndtri,
-    "cloglog": lambda value: jnp.log(-jnp.log1p(-value)),
-    "loglog": lambda value: -jnp.log(-jnp.log(value)),
-    "identity": lambda value: value,
-    "sin": lambda value: jnp.arcsin(2 * value - 1),
-}
 
 
 class Observed(NamedTuple):
@@ -60,7 +49,9 @@ def _sample(site: Site, prior: dist.Distribution) -> Array:
 
 def prior_model(plan: Plan, settings: Settings) -> tuple[Array, Array]:
     """Sample the sites. Gives the internal coefficients, and the standard deviation of each random term."""
-    inputs = [_LINKS[site.link](_sample(site, prior)) for site, prior in zip(plan.fixed, settings.fixed, strict=True)]
+    inputs = [
+        LINKS[site.link].forward(_sample(site, prior)) for site, prior in zip(plan.fixed, settings.fixed, strict=True)
+    ]
     deviations = [_sample(site, prior) for site, prior in zip(plan.deviations, settings.deviations, strict=True)]
     for site, deviation in zip(plan.effects, deviations, strict=True):
         spread, factor = (deviation, 1.0) if plan.centred else (1.0, deviation)

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import os
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -23,6 +22,7 @@ from jaxtag.models.cautions import NOT_CONVERGED, cautions
 from jaxtag.models.diagnosis import Diagnosis
 from jaxtag.models.goodness import GoodnessOfFit
 from jaxtag.models.residuals import Forced, Residuals
+from jaxtag.models.result import Result
 from jaxtag.simulation.replicates import Batch
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from jaxtag.models.model import Asked, Model
 
 
-class Fit:
+class Fit(Result):
     """A model at its maximum likelihood. `Model.fit` makes one, and `print` shows its summary."""
 
     def __init__(self, model: "Model", solution: Solution) -> None:
@@ -258,24 +258,6 @@ class Fit:
         from jaxtag.output import plots
 
         return plots.retention(self.retention())
-
-    def report(self, path: str | os.PathLike[str], *, n: int | None = None, seed: int = 0) -> None:
-        """Write one self-contained HTML page. Its tests of fit take `n` replicates; 0 leaves them out."""
-        from jaxtag.output import report
-
-        report.write(self, path, n=n, seed=seed)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Keep the fit with its data in one file, which `jaxtag.load` opens without refitting."""
-        from jaxtag.output import saving
-
-        saving.save(self, path)
-
-    def write(self, path: str | os.PathLike[str]) -> None:
-        """Write the results as .csv, .xlsx or .json."""
-        from jaxtag.output import export
-
-        export.write(self, path)
 
     def __repr__(self) -> str:
         from jaxtag.output import summaries

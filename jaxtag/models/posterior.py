@@ -1,6 +1,5 @@
 """The result of sampling one model."""
 
-import os
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -14,6 +13,7 @@ from jaxtag.inference.rank import Redundancy
 from jaxtag.models import predictive
 from jaxtag.models.draws import Draws
 from jaxtag.models.posterior_cautions import mixing_cautions, prior_cautions
+from jaxtag.models.result import Result
 from jaxtag.output.page import Page
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from jaxtag.models.model import Asked, Model
 
 
-class Posterior(Draws):
+class Posterior(Draws, Result):
     """Draws from a model's posterior. `Model.sample` makes one, and `print` shows its summary.
 
     In every table `estimate` is the posterior mean, `se` the posterior standard deviation, and `lcl` and `ucl` the
@@ -114,24 +114,6 @@ class Posterior(Draws):
         from jaxtag.output import plots
 
         return plots.estimates(self, name, by=by)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Keep the draws with their data in one file, which `jaxtag.load` opens without sampling again."""
-        from jaxtag.output import saving
-
-        saving.save(self, path)
-
-    def write(self, path: str | os.PathLike[str]) -> None:
-        """Write the tables as .csv, .xlsx or .json."""
-        from jaxtag.output import export
-
-        export.write(self, path)
-
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write the results as one HTML page."""
-        from jaxtag.output import report
-
-        report.write(self, path)
 
     def _page(self, most: int | None = 60) -> Page:
         chains, draws, _ = self._internal.shape

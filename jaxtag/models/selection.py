@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -21,6 +20,7 @@ from jaxtag.models import comparison
 from jaxtag.models.fit import Fit
 from jaxtag.models.model import Model
 from jaxtag.models.options import one_of, whole_number
+from jaxtag.models.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _CRITERIA = ("aic", "aicc", "qaic", "qaicc")
 
 
-class Selection:
+class Selection(Result):
     """Fits of the same data, ranked. `select` makes one; so does `Selection(fits)`, from fits of any families.
 
     `table` has a row for each model, best first, and `selection[i]` is the fit of row i. `criterion` is "aic" or
@@ -133,24 +133,6 @@ class Selection:
         from jaxtag.output import plots
 
         return plots.weights(self)
-
-    def report(self, path: str | os.PathLike[str], *, n: int | None = None, seed: int = 0) -> None:
-        """Write one self-contained HTML page: the ranking, and the best model as in `Fit.report`."""
-        from jaxtag.output import report
-
-        report.write(self, path, n=n, seed=seed)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Keep every fit with its data in one file, which `jaxtag.load` opens without refitting."""
-        from jaxtag.output import saving
-
-        saving.save(self, path)
-
-    def write(self, path: str | os.PathLike[str]) -> None:
-        """Write the results as .csv, .xlsx or .json."""
-        from jaxtag.output import export
-
-        export.write(self, path)
 
     def __repr__(self) -> str:
         from jaxtag.output import summaries

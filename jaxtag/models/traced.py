@@ -1,15 +1,15 @@
 """Parameter values and plans as a user states them, where any number may be one that JAX is tracing."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.scipy.special import logit, ndtri
 
 from jaxtag.design.distinct import distinct
+from jaxtag.design.links import LINKS
 from jaxtag.design.matrix import Design
 from jaxtag.design.quantities import Quantities
 from jaxtag.errors import JaxtagError, suggest
@@ -17,17 +17,6 @@ from jaxtag.models.model import Model
 from jaxtag.models.options import as_mapping
 from jaxtag.models.values import internal_coefficients
 from jaxtag.simulation.plan import checked_shares, known_column, level_index, numbers, share_levels
-
-_LINKS: dict[str, Callable[[Any], Any]] = {
-    "logit": logit,
-    "mlogit": jnp.log,
-    "log": jnp.log,
-    "probit": ndtri,
-    "cloglog": lambda value: jnp.log(-jnp.log1p(-value)),
-    "loglog": lambda value: -jnp.log(-jnp.log(value)),
-    "identity": lambda value: value,
-    "sin": lambda value: jnp.arcsin(2 * value - 1),
-}
 
 
 def _is_traced(given: Any) -> bool:
@@ -88,7 +77,8 @@ def _from_real(design: Design, quantities: Quantities, values: jax.Array) -> jax
         raise JaxtagError(f"the rows of {design.name} do not give its covariates' effects. Give coefficients by term.")
     highest = 1 if transform.kind == "probability" else np.inf
     inside = jnp.clip(wanted if values.ndim else values, 1e-15, highest - 1e-15)
-    coef = np.linalg.pinv(matrix)[: design.size] @ (_LINKS[transform.link](inside) - offset)
+    forward = LINKS["log" if transform.link == "mlogit" else transform.link].forward
+    coef = np.linalg.pinv(matrix)[: design.size] @ (forward(inside) - offset)
     return coef * jnp.where(jnp.all(jnp.abs(quantities.values(coef)[free] - wanted) < 1e-6), 1.0, jnp.nan)
 
 

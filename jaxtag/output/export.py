@@ -85,5 +85,5 @@ def stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def beside(table: pd.DataFrame, columns: Mapping[str, Any]) -> pd.DataFrame:
-    """A table with more columns. A covariate that has the name of one is kept, as `name.1`."""
-    return table.rename(columns={name: f"{name}.1" for name in columns}).assign(**columns)
+    """A table with more columns. A covariate that has the name of one is kept, as `name_`."""
+    return table.rename(columns={name: f"{name}_" for name in columns}).assign(**columns)

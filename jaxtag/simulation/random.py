@@ -70,7 +70,7 @@ class Simulator:
         groups = (
             self.released.sum()
             if population.recaptures
-            else min(self.released.sum(), len(self.animal) * population.steps)
+            else min(int(self.released.sum()), len(self.animal) * population.steps)
         )
         # This depends on the study alone, so a replicate is the same however many are asked for.
         self.replicates_in_a_draw = int(np.clip(_GROUPS_IN_A_DRAW // groups, 1, _REPLICATES_IN_A_DRAW))

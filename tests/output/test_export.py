@@ -91,7 +91,7 @@ def test_labels_stay_text_and_no_column_is_lost(selection, tmp_path):
     assert [cell.data_type for cell in cells if cell.value in ("=1+1", "@Łódź")] == ["s", "s"]
     table = pd.read_csv(tmp_path / "fit.csv")
     assert table["parameter"].tolist() == ["Phi", "p", "p"]
-    assert table["parameter.1"].tolist()[1:] == ["'=1+1", "'@Łódź"]
+    assert table["parameter_"].tolist()[1:] == ["'=1+1", "'@Łódź"]
 
 
 def test_an_unknown_ending_is_refused(fit, tmp_path):
