@@ -97,7 +97,8 @@ class Estimator:
         else:
             redundancy = self.redundancy(structure, centre)
         uncertainty = Uncertainty.from_spectrum(values, vectors, redundancy)
-        k = structure.size - redundancy.directions.shape[1]
+        # The rank test takes a sample of a large design, so the curvature that was found is a check on it.
+        k = max(structure.size - redundancy.directions.shape[1], int(best.converged * np.sum(values > doubt)))
         return Solution(coef, 2 * float(best.value), k, bool(best.converged), int(best.iterations), uncertainty, optima)
 
 

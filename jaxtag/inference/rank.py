@@ -17,8 +17,9 @@ from jaxtag.inference.layout import Layout
 from jaxtag.inference.paths import Paths
 from jaxtag.inference.starts import scattered
 from jaxtag.inference.structure import Structure
+from jaxtag.likelihoods.recovery import is_recovery
 
-_KINDS, _PATHS, _SKETCHES = 1000, 40_000, 32
+_KINDS, _PATHS, _SKETCHES = 500, 10_000, 32
 
 
 class Redundancy(NamedTuple):
@@ -86,7 +87,9 @@ def possible_stretches(structures: Sequence[Structure], coef: np.ndarray) -> Pat
     events, observed, steps = structure.events, structure.animals.paths, structure.population.steps
     table_values, generator = structure.table_values(coef), np.random.default_rng(0)
     released, stand_in = _kinds_of_release(structures, generator)
-    widest = max(8 * len(set(stand_in)), 40 * max(each.size for each in structures) // steps, _PATHS // (2 * steps))
+    # Room for each kind's stretches of at least four steps from every state, and for many times the coefficients.
+    least = 4 * len(events.process.states) * len(set(stand_in))
+    widest = max(least, 40 * max(each.size for each in structures) // steps, _PATHS // (2 * steps))
 
     def fresh(step: int, animal: np.ndarray, root: np.ndarray, caught: np.ndarray) -> _Frontier:
         new = observed.start[released] == step
@@ -112,7 +115,8 @@ def possible_stretches(structures: Sequence[Structure], coef: np.ndarray) -> Pat
         grown = old.take(rows)._replace(caught=events.is_capture[event], belief=possible.belief[choice, :, rows].T)
         grown.events[step] = event
         revealed = events.reveals[event] >= 0
-        ended = grown.take(revealed | (step == steps - 1))
+        # An unfinished stretch is a sum of cells. It stands in for its longer forms, which may not all be kept.
+        ended = grown.take(revealed | (step == steps - 1) | (not is_recovery(events.process)))
         end = np.full(len(ended.start), step + 1)
         finished.append(Paths(ended.animal, ended.start, end, ended.root, ended.opened_by_capture, ended.events))
         again = revealed & ~events.is_final[event]

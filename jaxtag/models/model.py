@@ -260,6 +260,8 @@ class Model:
         solution = self._estimator.solve(
             self._structure, self._starts(starts), whole_number("seed", seed, 0), iterations
         )
+        if solution.random is None:
+            self._redundancy = solution.uncertainty.redundancy
         fit = self._result(solution).with_c_hat(c_hat)
         if not fit.converged:
             warnings.warn(fit.warnings[0], JaxtagWarning, stacklevel=2)
