@@ -114,33 +114,32 @@ def minimise(evaluate: Evaluate, start: Array, controls: Controls) -> Optimum:
     return jax.lax.while_loop(lambda state: ~state.done, iterate, state).best
 
 
-def approach(
-    function: Callable[[Array], tuple[Array, Array]], start: Array, inverse: Array, iterations: Array
-) -> Array:
+def approach(gradient_at: Callable[[Array], Array], start: Array, inverse: Array, iterations: Array) -> Array:
     """A point near the minimum, by BFGS from a good guess at the inverse Hessian.
 
     It needs no factorisation and no branch, so XLA makes the loop one kernel, and replicates can run in step on a GPU.
-    `minimise` then has little to do but confirm the result.
+    It needs no value either, whose logarithms cost more than the gradient: the trapezoid rule says whether a step went
+    downhill. `minimise` then has little to do but confirm the result.
     """
 
     def iterate(state: tuple) -> tuple:
-        point, value, gradient, inverse, step, count, _ = state
-        new_value, new_gradient = function(point + step)
-        accept = jnp.isfinite(new_value + jnp.sum(new_gradient)) & (new_value <= value + 1e-14 * jnp.abs(new_value))
+        point, gradient, inverse, step, count, _ = state
+        new_gradient = gradient_at(point + step)
+        # Where a probability is out of range the gradient is 0 or NaN.
+        accept = (jnp.sum(step * (gradient + new_gradient)) <= 0) & jnp.any(new_gradient != 0)
         change = new_gradient - gradient
         bend, curvature = jnp.sum(inverse * change, axis=1), jnp.sum(step * change)
         along = (1 + jnp.sum(change * bend) / curvature) * step / 2 - bend
         update = (jnp.outer(along, step) + jnp.outer(step, along)) / curvature
         inverse = jnp.where(accept & (curvature > 1e-24), inverse + update, inverse)
-        point, value = jnp.where(accept, point + step, point), jnp.where(accept, new_value, value)
-        gradient = jnp.where(accept, new_gradient, gradient)
+        point, gradient = jnp.where(accept, point + step, point), jnp.where(accept, new_gradient, gradient)
         step = jnp.where(accept, -jnp.sum(inverse * gradient, axis=1), step / 3)
         length = jnp.max(jnp.abs(step))
         going = (length > 0.1 * _STEP_TOLERANCE) & (jnp.max(jnp.abs(gradient)) > _GRADIENT_TOLERANCE)
-        return point, value, gradient, inverse, step / jnp.maximum(length, 1), count + 1, going & (count < iterations)
+        return point, gradient, inverse, step / jnp.maximum(length, 1), count + 1, going & (count < iterations)
 
     zeros = jnp.zeros_like(start)
-    state = start, jnp.array(jnp.inf, float), zeros, inverse, zeros, 0, iterations > 0
+    state = start, zeros, inverse, zeros, 0, iterations > 0
     return jax.lax.while_loop(lambda state: state[-1], iterate, state)[0]
 
 

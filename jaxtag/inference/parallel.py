@@ -6,10 +6,12 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from itertools import cycle
 from typing import Any, TypeVar
 
 import jax
+from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
 
@@ -36,9 +38,17 @@ def run_all(
         with jax.default_device(device if len(devices) > 1 else None):
             return function(*task)
 
-    with ThreadPoolExecutor(workers) as threads:
+    # Every core has a task already, and BLAS's own threads would spin beside them.
+    with _blas().limit(limits=1), ThreadPoolExecutor(workers) as threads:
         calls = ((on_device, device, *task) for device, task in zip(cycle(devices), tasks, strict=False))
         yield from _in_order(threads, calls, ahead=4 * workers)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  # JAX loads this copy of BLAS only when it first needs it
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _in_order(executor: Executor, calls: Iterable[tuple], ahead: int) -> Iterator[Any]:

@@ -33,7 +33,7 @@ def maximise(
         evaluate, point = partial(derivatives, kernel, problem, counts, controls), start
         if inverse is not None:
             allowed = jnp.any(inverse != 0) * jnp.minimum(50 + controls.coefficients, controls.iterations)
-            point = approach(lambda point: evaluate(point, None)[:2], start, inverse, allowed)
+            point = approach(lambda point: evaluate(point, None)[1], start, inverse, allowed)
         return minimise(evaluate, point, controls)
 
     if len(weights) == 1:
@@ -50,8 +50,13 @@ def maximise(
 
 @compiled(static=1)
 def scores(kernel: Kernel, problem: Problem, weights: Array, point: Array) -> Array:
-    """The gradient [sets, coefficients] for each set of counts in `weights` [sets, ...]."""
-    return jax.lax.map(lambda counts: jax.grad(objective.log_likelihood, 1)(kernel, point, problem, counts), weights)
+    """The gradient [sets, coefficients] for each set of counts in `weights` [sets, ...]; NaN at an invalid point."""
+
+    def score(counts: Array) -> Array:
+        value, gradient, _ = derivatives(kernel, problem, counts, Controls(len(point), 1, 1, 0), point, None)
+        return jnp.where(jnp.isfinite(value), -gradient, jnp.nan)
+
+    return jax.lax.map(score, weights)
 
 
 @compiled(static=1)

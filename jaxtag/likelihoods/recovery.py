@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -60,8 +61,11 @@ def recovery_factors(process: Process, values: Values, cohorts: Cohorts) -> Arra
     assert isinstance(process.transition, _Fate)
     S, f = call(process.transition.rates, values)
     S, f = jnp.where(cohorts.released, S, 1.0), jnp.where(cohorts.watched, f, 0.0)
-    alive = jnp.cumprod(S[:-1], axis=0)
-    return jnp.concatenate([S, f, 1 - f[:1] - jnp.sum(alive * f[1:], axis=0, keepdims=True)])
+    # Horner's rule, whose derivatives are much cheaper than those of a cumulative product.
+    seen, _ = jax.lax.scan(
+        lambda later, year: (year[1] + year[0] * later, None), jnp.zeros_like(f[0]), (S, f), reverse=True
+    )
+    return jnp.concatenate([S, f, 1 - seen[None]])
 
 
 def _brownie_rates(S: Array, f: Array) -> tuple[Array, Array]:
