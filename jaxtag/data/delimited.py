@@ -21,7 +21,7 @@ def from_text(text: str, source: str, options: Options) -> Table:
         rows: list[Row] = []
         for number, each in enumerate(head, 1):
             try:
-                rows.append((number, next(_reader([each], delimiter), [])))
+                rows.append((number, next(cell_reader([each], delimiter), [])))
             except csv.Error:
                 continue
         found = find_header(rows, options)
@@ -34,12 +34,12 @@ def from_text(text: str, source: str, options: Options) -> Table:
     if best is None:
         raise origin.error(f"{NO_HEADER} The file starts: {shorten(text[:400])}")
     _, delimiter, line, form = best
-    lines = _lines(text)
+    lines = lines_of(text)
     note_titles([each for each in itertools.islice(lines, line - 1) if each.strip(f' \t\n"{delimiter}')], options)
-    return from_rows(form, _records(lines, line - 1, delimiter, origin), origin, options, delimiter)
+    return from_rows(form, numbered_rows(lines, line - 1, delimiter, origin), origin, options, delimiter)
 
 
-def _lines(text: str) -> Iterator[str]:
+def lines_of(text: str) -> Iterator[str]:
     start = 0
     while start < len(text):
         end = text.find("\n", start + (1 << 20)) + 1 or len(text)
@@ -47,15 +47,15 @@ def _lines(text: str) -> Iterator[str]:
         start = end
 
 
-def _reader(lines: Any, delimiter: str) -> Any:
+def cell_reader(lines: Any, delimiter: str) -> Any:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _records(lines: Iterator[str], skipped: int, delimiter: str, origin: Origin) -> Iterator[Row]:
+def numbered_rows(lines: Iterator[str], skipped: int, delimiter: str, origin: Origin) -> Iterator[Row]:
     # The empty last line shows up inside any cell whose quote never closes.
-    reader, done = _reader(itertools.chain(lines, ["\n", "\n"]), delimiter), 0
+    reader, done = cell_reader(itertools.chain(lines, ["\n", "\n"]), delimiter), 0
     try:
         for cells in reader:
             if reader.line_num > done + 1:

@@ -85,6 +85,29 @@ class Histories:
         self._origin, self._readings = Origin(source), {}
         return self
 
+    def _like(
+        self,
+        codes: np.ndarray,
+        symbols: tuple[str, ...],
+        freq: np.ndarray,
+        rows: np.ndarray,
+        source: str,
+        kind: "type[Histories] | None" = None,
+        layout: str | None = None,
+    ) -> "Histories":
+        """Other histories in the same study, whose animals have the covariates of the given rows."""
+        return (kind or type(self))._from_codes(
+            codes,
+            symbols,
+            freq,
+            self.covariates.take(rows).reset_index(drop=True),
+            begin_time=self.begin_time,
+            intervals=self.intervals,
+            initial_age=self.initial_age[rows],
+            layout=layout or self.layout,
+            source=source,
+        )
+
     @classmethod
     def _checked(cls, *arguments: Any, **options: Any) -> Self:
         """The readers' constructor, which takes the arguments of `_check_and_set`."""

@@ -287,7 +287,9 @@ def _matrices(records: _Records, groups: Any, options: Options) -> Recoveries:
                 misshapen.append(record)
                 continue
             rows.append(np.concatenate([np.zeros(years - len(row)), row]))
-            year.append(release), group.append(number), lines.append(record)  # type: ignore[func-returns-value]
+            year.append(release)
+            group.append(number)
+            lines.append(record)
         released.append(counts(end - 1))
         if len(released[-1]) != end - head - 2:
             unmatched.append(end - 1)

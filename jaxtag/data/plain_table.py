@@ -11,12 +11,12 @@ from pathlib import Path
 import pandas as pd
 
 from jaxtag.data.covariates import convert
-from jaxtag.data.delimited import _lines, _reader, _records
+from jaxtag.data.delimited import cell_reader, lines_of, numbered_rows
 from jaxtag.data.options import Options
 from jaxtag.data.origin import Origin, shorten
-from jaxtag.data.tables import ROW_NAMES, TITLE_ROWS, Row, Table, _width, from_rows
+from jaxtag.data.tables import ROW_NAMES, TITLE_ROWS, Row, Table, filled_width, from_rows
 from jaxtag.data.text import decode, read_bytes
-from jaxtag.data.workbooks import _sheet_rows, worksheets
+from jaxtag.data.workbooks import sheet_rows, worksheets
 
 _NO_HEADER = "cannot find the headers. Name every column with a word, in one row above the values."
 _NUMBER = re.compile(r"[-+−–]?[.,]?\d[\d.,]*")
@@ -36,14 +36,14 @@ def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
 
 def _find_header(rows: Sequence[Row], delimiter: str | None = None) -> int | None:
     """The position of the first row that holds no number and is as wide as the rows under it."""
-    filled = [(position, cells) for position, (_, cells) in enumerate(rows) if _width(cells)]
+    filled = [(position, cells) for position, (_, cells) in enumerate(rows) if filled_width(cells)]
     for order, (position, cells) in enumerate(filled[:TITLE_ROWS]):
-        below, width = [each for _, each in filled[order + 1 : order + 30]], _width(cells)
+        below, width = [each for _, each in filled[order + 1 : order + 30]], filled_width(cells)
         # A lone header with a delimiter in it is several, and spaces in a column of words do not part columns.
         unsplit = width == 1 and re.search("[\t;,|]", cells[0])
         if not below or _has_number(cells) or unsplit or (delimiter == " " and not any(map(_has_number, below))):
             continue
-        usual = Counter(map(_width, below)).most_common(1)[0][0]
+        usual = Counter(map(filled_width, below)).most_common(1)[0][0]
         # R writes row names without a header. Between commas, the extra cell may instead be half of a number.
         named_rows = delimiter != "," and usual == width + 1 > 2 and all(each[0].strip().isdigit() for each in below)
         if usual <= width <= max(map(len, below)) or named_rows:
@@ -59,17 +59,19 @@ def _from_text(text: str, origin: Origin, options: Options) -> Table:
     head, found = text[:1_000_000].split("\n")[: 5 * TITLE_ROWS], []
     for order, delimiter in enumerate("\t;,| "):
         try:
-            rows: list[Row] = [(number, next(_reader([line], delimiter), [])) for number, line in enumerate(head, 1)]
+            rows: list[Row] = [
+                (number, next(cell_reader([line], delimiter), [])) for number, line in enumerate(head, 1)
+            ]
         except csv.Error:
             continue
         if (position := _find_header(rows, delimiter)) is not None:
-            single = _width(rows[position][1]) == 1
+            single = filled_width(rows[position][1]) == 1
             found.append((single, delimiter == " ", position, order, delimiter))
     if not found:
         raise origin.error(f"{_NO_HEADER} The file starts: {shorten(text[:400])}")
     *_, position, _, delimiter = min(found)
-    rest = itertools.islice(_lines(text), position, None)
-    return from_rows("plain", _records(rest, position, delimiter, origin), origin, options, delimiter)
+    rest = itertools.islice(lines_of(text), position, None)
+    return from_rows("plain", numbered_rows(rest, position, delimiter, origin), origin, options, delimiter)
 
 
 def _from_workbook(content: bytes, origin: Origin, options: Options) -> Table:
@@ -77,9 +79,9 @@ def _from_workbook(content: bytes, origin: Origin, options: Options) -> Table:
         tables = {}
         for sheet in sheets:
             sheet.reset_dimensions()  # some programs record them wrongly, which would cut off rows
-            position = _find_header(list(itertools.islice(_sheet_rows(sheet), 5 * TITLE_ROWS)))
+            position = _find_header(list(itertools.islice(sheet_rows(sheet), 5 * TITLE_ROWS)))
             if position is not None:
-                tables[sheet.title] = itertools.islice(_sheet_rows(sheet), position, None)
+                tables[sheet.title] = itertools.islice(sheet_rows(sheet), position, None)
         if len(tables) != 1:
             several = f"the sheets {', '.join(tables)} all hold tables. Save the one you mean as a file of its own."
             raise origin.error(several if tables else _NO_HEADER)

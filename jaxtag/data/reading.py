@@ -14,6 +14,7 @@ from jaxtag.data.cells import label
 from jaxtag.data.delimited import from_text
 from jaxtag.data.histories import Histories
 from jaxtag.data.inp import looks_like_inp, read_inp
+from jaxtag.data.matrix_table import read_matrix
 from jaxtag.data.options import Options
 from jaxtag.data.origin import Origin
 from jaxtag.data.records import read_records
@@ -109,7 +110,7 @@ def _from_table(table: tables.Table) -> Histories:
     if table.form == "records":
         return read_records(table)
     table.options.forbid(table.origin, "data other than field records", "season", "periods", "day_first", "events")
-    readers = {"histories": forms.read_histories, "occasions": forms.read_occasions, "matrix": forms.read_matrix}
+    readers = {"histories": forms.read_histories, "occasions": forms.read_occasions, "matrix": read_matrix}
     return readers[table.form](table)
 
 

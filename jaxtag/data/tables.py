@@ -93,8 +93,8 @@ def find_header(rows: list[Row], options: Options) -> tuple[tuple[bool, int], in
         form = headers.form_of(cells, options.columns)
         if form is None:
             continue
-        width = _width(cells)
-        below = sorted(_width(each) for _, each in filled[order + 1 : order + 12]) or [width]
+        width = filled_width(cells)
+        below = sorted(filled_width(each) for _, each in filled[order + 1 : order + 12]) or [width]
         fits = below[len(below) // 2] <= width + (width > 1 or len(cells) == 1) and below[-1] > min(width - 1, 1)
         if fits:
             return (True, width), position, form
@@ -102,7 +102,7 @@ def find_header(rows: list[Row], options: Options) -> tuple[tuple[bool, int], in
     return best
 
 
-def _width(cells: Sequence[str]) -> int:
+def filled_width(cells: Sequence[str]) -> int:
     return next((len(cells) - back for back, cell in enumerate(reversed(cells)) if cell.strip()), 0)
 
 
@@ -119,14 +119,14 @@ def from_rows(form: str, rows: Iterator[Row], origin: Origin, options: Options, 
     first = list(itertools.islice(filled, _BLOCK))
     if delimiter and _has_row_names(header, [cells for _, cells in first], delimiter):
         header = [ROW_NAMES, *header]
-    width, least = len(header), _width(header)
+    width, least = len(header), filled_width(header)
     blocks, numbers, long, short = [], [], {}, {}
     block = first
     while block:
         cells = [row for _, row in block]
         if set(map(len, cells)) != {width}:
             for position, (number, row) in enumerate(block):
-                if _width(row) > width:
+                if filled_width(row) > width:
                     long[number] = (delimiter or " ").join(row)
                 elif len(row) < least and delimiter == " ":
                     short[number] = " ".join(row)

@@ -57,7 +57,7 @@ def _from_sheets(sheets: list[Any], origin: Origin, options: Options) -> Table:
     usable = []
     for sheet in sheets:
         sheet.reset_dimensions()  # some programs record them wrongly, which would cut off rows
-        head = list(itertools.islice(_sheet_rows(sheet), 5 * TITLE_ROWS))
+        head = list(itertools.islice(sheet_rows(sheet), 5 * TITLE_ROWS))
         if found := find_header(head, options):
             usable.append((sheet, head, found))
     if not usable:
@@ -70,10 +70,10 @@ def _from_sheets(sheets: list[Any], origin: Origin, options: Options) -> Table:
     sheet, head, (_, position, form) = usable[0]
     note_titles([" ".join(cells) for _, cells in head[:position] if any(cells)], options)
     origin = Origin(f"{origin.source}, sheet {sheet.title}") if len(titles) > 1 else origin
-    return from_rows(form, itertools.islice(_sheet_rows(sheet), position, None), origin, options, None)
+    return from_rows(form, itertools.islice(sheet_rows(sheet), position, None), origin, options, None)
 
 
-def _sheet_rows(sheet: Any) -> Iterator[Row]:
+def sheet_rows(sheet: Any) -> Iterator[Row]:
     for number, cells in enumerate(sheet.iter_rows(), 1):
         yield number, [_cell_text(cell) for cell in cells]
 

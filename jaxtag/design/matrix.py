@@ -191,9 +191,8 @@ class Design:
         rows = self.encode(grid.frame)
         if rows.outside.any():
             raise JaxtagError(
-                f"{self.name}: {population.data.source} has combinations of {', '.join(self.used)} that "
-                "the model's own "
-                "data lack. Build the model on a data set that has them all."
+                f"{self.name}: {population.data.source} has combinations of {', '.join(self.used)} that the model's "
+                "own data lack. Build the model on a data set that has them all."
             )
         return self._table(grid, rows)
 

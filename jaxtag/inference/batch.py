@@ -133,9 +133,8 @@ def _survey(pooler: Pooler, rows: np.ndarray, errors: dict[int, str]) -> tuple[l
 def _typical_optimum(search: Search, weights: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """The fit to the mean of some counts: a start for every search, with the inverse Hessian there if it is of use."""
     found = search.run(weights.mean(axis=0), start)
-    if not found.converged or any(
-        slot.transform.link in ("identity", "sin") or slot.transform.can_leave_range for slot in search.kernel.slots
-    ):
+    kernel = search.kernel
+    if not found.converged or kernel.can_leave_range or any(slot.transform.link == "sin" for slot in kernel.slots):
         return start, None
     # A search that starts far out on a boundary is slow to come back.
     point = np.clip(found.point, start - 6, start + 6)

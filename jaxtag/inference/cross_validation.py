@@ -4,23 +4,15 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 from scipy.special import logsumexp
 
-from jaxtag.inference import objective
+from jaxtag.inference import programs
 from jaxtag.inference.arviz_versions import leave_one_out_weights
-from jaxtag.inference.cache import compiled
 from jaxtag.inference.layout import Layout
-from jaxtag.inference.objective import Kernel, Problem
 from jaxtag.inference.structure import Structure
 
 # The most numbers to hold for the cells of some draws, and for the histories of all draws.
 _CELLS, _HISTORIES = 2_000_000, 50_000_000
-
-
-@compiled(static=1)
-def _probabilities(kernel: Kernel, problem: Problem, points: Array) -> Array:
-    return jax.lax.map(lambda point: objective.cell_probabilities(kernel, point, problem), points)
 
 
 def history_logs(structure: Structure, layout: Layout, coef: np.ndarray) -> np.ndarray:
@@ -29,7 +21,7 @@ def history_logs(structure: Structure, layout: Layout, coef: np.ndarray) -> np.n
     logs = np.empty((len(layout.paths.start), len(coef)))
     for first in range(0, len(coef), at_once):
         points = coef[np.arange(first, first + at_once) % len(coef)]
-        found = layout.path_logs(np.asarray(_probabilities(structure.kernel, problem, points)))
+        found = layout.path_logs(np.asarray(programs.cell_probabilities(structure.kernel, problem, points)))
         logs[:, first : first + at_once] = found[: len(coef) - first].T
     return logs
 

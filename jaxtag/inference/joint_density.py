@@ -18,7 +18,6 @@ from jaxtag.inference.layout import Layout
 from jaxtag.inference.objective import Kernel, Problem
 from jaxtag.inference.priors import Plan, Priors, Settings, Site
 from jaxtag.inference.structure import Structure
-from jaxtag.likelihoods.recovery import is_recovery
 
 # NumPyro keeps its handlers on one stack for all threads, so only one may run a model at a time.
 TRACING = threading.RLock()
@@ -92,8 +91,7 @@ def prior_draws(priors: Priors, count: int, seed: int) -> tuple[np.ndarray, np.n
     """Internal coefficients and standard deviations from the priors, where they give valid probabilities."""
     structure, generator = priors.terms.structure, np.random.default_rng(seed)
     kernel, kept = structure.kernel, []
-    limited = is_recovery(kernel.process) or any(slot.transform.can_leave_range for slot in kernel.slots)
-    observed = Observed.of(structure) if limited else None
+    observed = Observed.of(structure) if kernel.has_open_limits else None
     for _ in range(200 * (1 + count // 1000)):
         keys = random_keys(generator, 1000)
         coef, deviations, valid = jax.device_get(_from_prior(kernel, priors.plan, priors.settings, observed, keys))

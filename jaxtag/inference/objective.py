@@ -13,7 +13,7 @@ from jax import Array
 from jaxtag.design.links import Transform
 from jaxtag.likelihoods.forward import Steps, forward, move_table, sighting_table, take, weighted_log
 from jaxtag.likelihoods.process import Process, arguments
-from jaxtag.likelihoods.recovery import Cohorts, recovery_factors
+from jaxtag.likelihoods.recovery import Cohorts, is_recovery, recovery_factors
 
 
 class Slot(NamedTuple):
@@ -30,6 +30,16 @@ class Kernel(NamedTuple):
 
     process: Process
     slots: tuple[Slot, ...]
+
+    @property
+    def can_leave_range(self) -> bool:
+        """Whether some link lets a value pass its limits."""
+        return any(slot.transform.can_leave_range for slot in self.slots)
+
+    @property
+    def has_open_limits(self) -> bool:
+        """Whether some coefficients give no valid probabilities: through a link, or a negative never-seen cell."""
+        return self.can_leave_range or is_recovery(self.process)
 
     def name(self, components: Sequence[Sequence[Any] | None]) -> dict[str, Any]:
         """Each slot's arrays, one for each component, under the names that the process knows."""
@@ -133,7 +143,7 @@ def _probabilities(kernel: Kernel, values: Sequence[Array], cells: Recursion | M
 
 def with_barrier(kernel: Kernel, value: Array, clearance: Array, barrier: Array | float) -> Array:
     """Reject values past a limit. A positive `barrier` also keeps them away from it."""
-    if any(slot.transform.can_leave_range for slot in kernel.slots):
+    if kernel.can_leave_range:
         return jnp.where(jnp.isfinite(clearance), value + barrier * clearance, -jnp.inf)
     return value
 

@@ -37,9 +37,8 @@ def observed_paths(population: Population, events: Events) -> Paths:
     rows, steps = len(data), population.steps
     if population.layout == "LLLL" and data._guess_layout() == "LDLD":
         warnings.warn(
-            f"{data.source} looks like live-dead pairs (LDLD), but this model reads every column as a "
-            "capture occasion. "
-            'If that is right, read the data with layout="LLLL"; if not, use a family for dead recoveries.',
+            f"{data.source} looks like live-dead pairs (LDLD), but this model reads every column as a capture "
+            'occasion. If that is right, read the data with layout="LLLL"; if not, use a family for dead recoveries.',
             JaxtagWarning,
             stacklevel=2,
         )

@@ -60,8 +60,7 @@ class Search:
         found = self.once(weights, start)
         if not np.isfinite(found.value):
             return found
-        limited = is_recovery(self.kernel.process) or any(slot.transform.can_leave_range for slot in self.kernel.slots)
-        if limited and not found.converged:
+        if self.kernel.has_open_limits and not found.converged:
             return self._approach_limits(weights, start)
         for _ in range(3):
             escape = way_off_saddle(found)

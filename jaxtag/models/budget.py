@@ -14,10 +14,10 @@ from jaxtag.models import traced
 from jaxtag.models.experiment import Experiment, Target
 from jaxtag.models.options import as_mapping
 from jaxtag.models.planning import by_time
-from jaxtag.simulation.expected import check_probabilities
 from jaxtag.simulation.information import Forecast, expected_variances
 from jaxtag.simulation.optimisation import Market, Planner
 from jaxtag.simulation.plan import by_row, numbers
+from jaxtag.simulation.random import check_probabilities
 
 
 class Terms(NamedTuple):

@@ -28,7 +28,7 @@ def cautions(fit: "Fit") -> list[str]:
         status = fit._estimates(asked).status
         for flag, listed in places.items():
             if (status == flag).any():
-                listed.append(_describe(design.name, asked.labels, np.flatnonzero(status == flag)))
+                listed.append(rows_in_words(design.name, asked.labels, np.flatnonzero(status == flag)))
     if places["confounded"]:
         cause = (
             f"The design can estimate {fit.k} of the {size} coefficients, and k counts those. Fix one of these values, "
@@ -70,7 +70,7 @@ def require_plain_maximum(fit: "Fit", what: str) -> None:
         )
 
 
-def _describe(name: str, labels: pd.DataFrame, rows: np.ndarray, most: int = 4) -> str:
+def rows_in_words(name: str, labels: pd.DataFrame, rows: np.ndarray, most: int = 4) -> str:
     if len(rows) == len(labels):
         return name if len(rows) == 1 else f"every value of {name}"
     shown = [

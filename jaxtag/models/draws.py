@@ -9,11 +9,9 @@ import pandas as pd
 
 from jaxtag.data import Histories
 from jaxtag.design.quantities import as_newdata
-from jaxtag.errors import JaxtagError
 from jaxtag.inference.convergence import ess_and_r_hat
 from jaxtag.inference.estimates import normal_quantile
 from jaxtag.inference.random_terms import RandomTerms
-from jaxtag.likelihoods.process import arguments
 from jaxtag.models.options import whole_number
 from jaxtag.output.page import Page
 from jaxtag.simulation.replicates import Batch
@@ -103,14 +101,10 @@ class Draws:
 
     def derive(self, function: Callable[..., Any], *, level: float = 0.95) -> pd.DataFrame:
         """A function of the real parameters, taken at each draw. It is written as for `Fit.derive`."""
-        known, wanted = [*self.model._structure.by_name, *self.model._derived], arguments(function)
-        required = [name for name, needed in (wanted or {}).items() if needed or name in known]
-        as_dict = len(required) == 1 and required[0] not in known
-        tables = {name: self.values(name) for name in (known if as_dict or wanted is None else required)}
-        if not tables:
-            raise JaxtagError(f"the function must take at least one of the parameters {', '.join(known)}.")
+        names, of_real = self.model._taken_by(function)
+        tables = {name: self.values(name) for name in names}
         each_draw = (dict(zip(tables, rows, strict=True)) for rows in zip(*tables.values(), strict=True))
-        results = np.array([function(real) if as_dict else function(**real) for real in each_draw], dtype=float)
+        results = np.array([of_real(real) for real in each_draw], dtype=float)
         return pd.DataFrame(_summary(results.reshape(*self._internal.shape[:2], -1), level))
 
     def simulate(self, n: int = 1, *, seed: int | None = None) -> Batch:

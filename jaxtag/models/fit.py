@@ -16,7 +16,7 @@ from jaxtag.inference.derived import elementwise_estimates, function_estimates
 from jaxtag.inference.estimates import Estimates, coefficient_errors, normal_quantile, real_estimates
 from jaxtag.inference.estimation import Solution
 from jaxtag.inference.smoothing import smoothed_states
-from jaxtag.likelihoods.process import arguments, call
+from jaxtag.likelihoods.process import call
 from jaxtag.models.bootstrap import Bootstrap
 from jaxtag.models.cautions import NOT_CONVERGED, cautions
 from jaxtag.models.diagnosis import Diagnosis
@@ -153,10 +153,8 @@ class Fit(Result):
         or several.
         """
         self._warn_unless_converged()
-        known, wanted = [*self.model._structure.by_name, *self.model._derived], arguments(function)
-        required = [name for name, needed in (wanted or {}).items() if needed or name in known]
-        as_dict = len(required) == 1 and required[0] not in known
-        tables = {name: self.model._ask(name) for name in (known if as_dict or wanted is None else required)}
+        names, of_real = self.model._taken_by(function)
+        tables = {name: self.model._ask(name) for name in names}
         inputs = {f"{name} {part}": each for name, asked in tables.items() for part, each in asked.inputs.items()}
 
         def of_inputs(values: dict[str, Any]) -> Any:
@@ -164,10 +162,8 @@ class Fit(Result):
             for name, asked in tables.items():
                 own = {part: values[f"{name} {part}"] for part in asked.inputs}
                 real[name] = own[name] if asked.derived is None else call(asked.derived.function, own)
-            return function(real) if as_dict else function(**real)
+            return of_real(real)
 
-        if not inputs:
-            raise JaxtagError(f"the function must take at least one of the parameters {', '.join(known)}.")
         solution = self._solution
         return pd.DataFrame(function_estimates(of_inputs, inputs, solution.coef, solution.uncertainty, level)._asdict())
 

@@ -180,6 +180,16 @@ class Model:
             raise JaxtagError(f"{type(self).__name__} has no parameter '{name}'. {suggest(str(name), known)}")
         return [name]
 
+    def _taken_by(self, function: Callable[..., Any]) -> tuple[list[str], Callable[[dict[str, Any]], Any]]:
+        """The real values that a user's function takes, and the function on a dict of them."""
+        known, wanted = [*self._structure.by_name, *self._derived], arguments(function)
+        required = [name for name, needed in (wanted or {}).items() if needed or name in known]
+        if len(required) == 1 and required[0] not in known:
+            return known, function
+        if wanted is not None and not required:
+            raise JaxtagError(f"the function must take at least one of the parameters {', '.join(known)}.")
+        return required if wanted else known, lambda real: function(**real)
+
     def _ask(self, name: str, newdata: Any = None) -> Asked:
         """The distinct values of a parameter, or those for new data."""
         sources = self._sources(name)

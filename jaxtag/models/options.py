@@ -95,9 +95,8 @@ def _leader(name: str, same: Mapping[str, str]) -> str:
 def _check_same(follower: Parameter, leader: Parameter, formula: str, has_settings: bool) -> None:
     if has_settings or not is_constant(formula):
         raise JaxtagError(
-            f"{follower.name} is the same as {leader.name}, so it takes that parameter's formula, link "
-            "and fixed values, "
-            f"and can have none of its own. Give them to {leader.name}."
+            f"{follower.name} is the same as {leader.name}, so it takes that parameter's formula, link and fixed "
+            f"values, and can have none of its own. Give them to {leader.name}."
         )
     if any(
         getattr(follower, trait) != getattr(leader, trait) for trait in ("at", "kind", "per_time", "by", "sums_over")

@@ -16,7 +16,7 @@ from jaxtag.models.model import Model
 from jaxtag.models.multistate import Multistate
 from jaxtag.models.options import as_mapping, is_constant
 from jaxtag.models.recoveries import InstantaneousRates
-from jaxtag.simulation.plan import like, numbers
+from jaxtag.simulation.plan import numbers
 
 # On these links, an offset of log(effort) gives 1 - (1 - p) ** effort and F * effort.
 _EFFORT_LINKS = {"probability": "cloglog", "rate": "log"}
@@ -72,13 +72,13 @@ class Recipe:
             # A stratum in which nothing is released can still be watched.
             options["unobservable"] = ()
         data, rows = self.data, np.arange(len(released))
-        model = self.family(like(data, data.codes, data.symbols, released, rows, data.source), **options)
+        model = self.family(data._like(data.codes, data.symbols, released, rows, data.source), **options)
         if model.process.layout != data.layout:
             raise JaxtagError(f'{self.family.__name__} needs layout="{model.process.layout}".')
         if not (effort or is_recovery(model.process)):
             return model
         kind = Recoveries if is_recovery(model.process) else Histories
-        data = like(data, data.codes, data.symbols, released, rows, data.source, kind)
+        data = data._like(data.codes, data.symbols, released, rows, data.source, kind)
         return self.family(data, **_with_effort(model, options, effort))
 
 

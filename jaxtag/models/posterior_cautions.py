@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxtag.design.levels import label
-from jaxtag.models.cautions import _describe
+from jaxtag.models.cautions import rows_in_words
 
 if TYPE_CHECKING:
     from jaxtag.models.posterior import Posterior
@@ -27,7 +27,7 @@ def mixing_cautions(posterior: "Posterior") -> list[str]:
     if count := statistics["diverging"].sum():
         higher = "Sample again with target_accept=0.99. If divergences remain, give"
         remedy = higher if posterior._run["target_accept"] < 0.99 else "Give"
-        limited = any(slot.transform.can_leave_range for slot in posterior.model._structure.kernel.slots)
+        limited = posterior.model._structure.kernel.can_leave_range
         found.append(
             f"{count:,} of the {total:,} draws ended in a divergence, so part of the posterior may have been missed. "
             f"{remedy} firmer priors, {'use the default links, ' * limited}or simplify the model."
@@ -58,7 +58,7 @@ def prior_cautions(posterior: "Posterior") -> list[str]:
     for design in model._structure.designs:
         asked = model._ask(design.name)
         if (rows := np.flatnonzero(posterior._status(asked) == "confounded")).size:
-            places.append(_describe(design.name, asked.labels, rows))
+            places.append(rows_in_words(design.name, asked.labels, rows))
     if places:
         found.append(
             f"Confounded: {'; '.join(places)}. The data cannot separate these values, so their estimates rest on the "

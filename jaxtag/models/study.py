@@ -26,9 +26,10 @@ from jaxtag.models.options import as_mapping, one_of, whole_number
 from jaxtag.models.planning import Recipe, planned_effort, usual_code, usual_layout
 from jaxtag.models.values import internal_coefficients
 from jaxtag.output.page import Page
-from jaxtag.simulation.expected import check_probabilities, expected_data
+from jaxtag.simulation.expected import expected_data
 from jaxtag.simulation.information import NO_INFORMATION, expected_information, flat_directions
 from jaxtag.simulation.plan import first_releases, plan_table, split, whole_if_possible
+from jaxtag.simulation.random import check_probabilities
 from jaxtag.simulation.replicates import Batch
 
 _information = Hasty(expected_information, static=0)

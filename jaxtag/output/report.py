@@ -223,4 +223,4 @@ def _versions(model: Model, is_fit: bool) -> str:
     packages = ["jax", "numpy", "scipy", "pandas", "formulaic", *([] if is_fit else ["numpyro"])]
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
     page = Page().line(f"jaxtag {jaxtag.__version__}, Python {platform.python_version()}, {versions}.")
-    return page.line(f"data._fingerprint is {model.data._fingerprint}.").html()
+    return page.line(f"Reports of the same histories share the fingerprint {model.data._fingerprint}.").html()

@@ -2,15 +2,10 @@
 
 Format 1 is an `archive` whose record has a `kind`. Whatever depends on the internal basis is stored on the scale of the
 user's own terms, so that a version with another basis can open it.
-
-The kind "posterior" is kept by `saved_posterior`, with two functions: `store(writer, posterior)` and
-`restore(archive)`. They use `saved_models.write_models(writer, [model])` and `read_models(archive)` for the model,
-`writer.record` and `archive.record` for JSON, and `writer.add_bytes` and `archive.bytes` for other members.
 """
 
 import os
 from collections.abc import Sequence
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -38,8 +33,10 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
             _write_fits(writer, result.fits)
             writer.record |= {"criterion": result.criterion, "failures": result._failures}
     else:
+        from jaxtag.output import saved_posterior
+
         with writing(path, "posterior") as writer:
-            import_module("jaxtag.output.saved_posterior").store(writer, result)
+            saved_posterior.store(writer, result)
 
 
 def load(path: str | os.PathLike[str], family: type[Model] | Sequence[type[Model]] | None = None) -> Any:
@@ -59,7 +56,9 @@ def load(path: str | os.PathLike[str], family: type[Model] | Sequence[type[Model
         if record["kind"] == "selection":
             return Selection(_read_fits(archive), record["criterion"], _failures=record["failures"])
         if record["kind"] == "posterior":
-            return import_module("jaxtag.output.saved_posterior").restore(archive)
+            from jaxtag.output import saved_posterior
+
+            return saved_posterior.restore(archive)
         raise JaxtagError(f"it holds a '{record['kind']}', which this version cannot open. Upgrade jaxtag.")
 
 

@@ -13,8 +13,7 @@ from jaxtag.inference.filtering import outcomes
 from jaxtag.inference.paths import Paths
 from jaxtag.inference.structure import Structure
 from jaxtag.likelihoods.recovery import is_recovery
-from jaxtag.simulation.plan import like
-from jaxtag.simulation.random import Simulator
+from jaxtag.simulation.random import Simulator, check_outcomes
 
 MAX_HISTORIES, MAX_STRETCHES = 1 << 20, 300_000
 # Rounding leaves about 1e-16 where a probability is 0.
@@ -66,10 +65,7 @@ def _grown(structure: Structure, values: Sequence[np.ndarray], step: int, old: _
     """Each path with each event that can follow it; None if they are more than there is room for."""
     root = np.where(old.start == step, old.root, -1)
     possible = outcomes(structure, values, step, old.animal, old.caught, root, old.belief)
-    check_probabilities(possible.probability.min(initial=0) > -1e-9)
-    remedy = "An expected animal may outlive the real ones, so it is needed to the end of the study. Fill it in."
-    lacking = np.unique(old.animal[possible.probability.sum(axis=0) == 0])
-    structure.population.data.refuse([(lacking, "a covariate that varies in time is missing", remedy)])
+    check_outcomes(structure, possible.probability, old.animal)
     rows, choice = np.nonzero(possible.probability.T > _IMPOSSIBLE)
     if len(rows) > room:
         return None
@@ -80,13 +76,6 @@ def _grown(structure: Structure, values: Sequence[np.ndarray], step: int, old: _
         probability=new.probability * possible.probability[choice, rows],
         belief=possible.belief[choice, :, rows].T,
     )
-
-
-def check_probabilities(valid: Any) -> None:
-    if not valid:
-        raise JaxtagError(
-            "these values give some history a negative probability. Lower the recovery rates or survival."
-        )
 
 
 def stretches(structures: Sequence[Structure], coef: np.ndarray) -> tuple[Paths, Flow]:
@@ -172,7 +161,7 @@ def whole_histories(structure: Structure, coef: np.ndarray, animals: np.ndarray)
     data, codes = structure.population.data, simulator.spell(paths.animal, paths.events)
     kind = Recoveries if is_recovery(events.process) and isinstance(data, Recoveries) else Histories
     layout = structure.population.layout
-    return paths, like(data, codes, simulator.symbols, freq, paths.animal, "the expected data", kind, layout)
+    return paths, data._like(codes, simulator.symbols, freq, paths.animal, "the expected data", kind, layout)
 
 
 def expected_data(model: Any, coef: np.ndarray) -> Histories:
@@ -185,4 +174,4 @@ def expected_data(model: Any, coef: np.ndarray) -> Histories:
     released = np.bincount(kind, np.abs(data.freq))
     paths, expected = whole_histories(structure, coef, examples[released > 0])
     freq = expected.freq * released[kind[paths.animal]]
-    return like(expected, expected.codes, expected.symbols, freq, np.arange(len(freq)), expected.source)
+    return expected._like(expected.codes, expected.symbols, freq, np.arange(len(freq)), expected.source)

@@ -212,28 +212,4 @@ def first_releases(table: pd.DataFrame, times: np.ndarray, layout: str, interval
         initial_age=initial_age,
         layout=layout,
     )
-    return like(checked, cells, symbols, table["released"].to_numpy(dtype=float), np.arange(len(table)), "the plan")
-
-
-def like(
-    data: Histories,
-    codes: np.ndarray,
-    symbols: tuple[str, ...],
-    freq: np.ndarray,
-    rows: np.ndarray,
-    source: str,
-    kind: type[Histories] | None = None,
-    layout: str | None = None,
-) -> Histories:
-    """Other histories in the same study, whose animals have the covariates of the given rows."""
-    return (kind or type(data))._from_codes(
-        codes,
-        symbols,
-        freq,
-        data.covariates.take(rows).reset_index(drop=True),
-        begin_time=data.begin_time,
-        intervals=data.intervals,
-        initial_age=data.initial_age[rows],
-        layout=layout or data.layout,
-        source=source,
-    )
+    return checked._like(cells, symbols, table["released"].to_numpy(dtype=float), np.arange(len(table)), "the plan")

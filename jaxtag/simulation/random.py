@@ -39,6 +39,21 @@ class _Groups(NamedTuple):
         return _Groups(*(array[rows] for array in self))
 
 
+def check_probabilities(valid: Any) -> None:
+    if not valid:
+        raise JaxtagError(
+            "these values give some history a negative probability. Lower the recovery rates or survival."
+        )
+
+
+def check_outcomes(structure: Structure, probability: np.ndarray, animal: np.ndarray) -> None:
+    """Refuse probabilities [events, animals] that are negative, or unknown for want of a covariate."""
+    check_probabilities(probability.min(initial=0) > -1e-9)
+    remedy = "Simulated or expected animals may outlive the real ones, so fill it in to the end of the study."
+    lacking = np.unique(animal[probability.sum(axis=0) == 0])
+    structure.population.data.refuse([(lacking, "a covariate that varies in time is missing", remedy)])
+
+
 class Simulator:
     """Replicates of a study: its first releases, covariates, missed occasions and rates of removal, with new fates."""
 
@@ -109,7 +124,7 @@ class Simulator:
             possible = outcomes(
                 structure, table_values, step, animal, caught, root, np.pad(belief, ((0, 0), (0, len(new))))
             )
-            self._check(possible.probability, animal)
+            check_outcomes(structure, possible.probability, animal)
             shares = np.maximum(possible.probability.T, 0)
             shares /= shares.sum(axis=1, keepdims=True)
             counts = (
@@ -137,16 +152,6 @@ class Simulator:
             )
         idle, released = newly_released(steps, 0)
         return self._assemble(tree, [*ended, (-1, False, idle, released)], replicates)
-
-    def _check(self, probability: np.ndarray, animal: np.ndarray) -> None:
-        if not probability.min(initial=0) > -1e-9:
-            raise JaxtagError(
-                "these values give some history a negative probability. Lower the recovery rates or survival."
-            )
-        remedy = "Simulated animals may outlive the real ones, so it is needed to the end of the study. Fill it in."
-        self.structure.population.data.refuse(
-            [(np.unique(animal[probability.sum(axis=0) == 0]), "a covariate that varies in time is missing", remedy)]
-        )
 
     def _assemble(self, tree: list[tuple[np.ndarray, np.ndarray]], ended: list[tuple], replicates: int) -> Draw:
         leaves, entries, found = [], [], 0

@@ -79,18 +79,8 @@ class Batch(Sequence[Histories]):
         ]
 
     def _histories(self, draw: Draw, counts: np.ndarray, source: str) -> Histories:
-        study = self._study
-        return type(study)._from_codes(
-            draw.codes,
-            self._symbols,
-            np.where(draw.removed, -counts, counts),
-            study.covariates.take(draw.animal).reset_index(drop=True),
-            begin_time=study.begin_time,
-            intervals=study.intervals,
-            initial_age=study.initial_age[draw.animal],
-            layout=self._layout,
-            source=source,
-        )
+        freq = np.where(draw.removed, -counts, counts)
+        return self._study._like(draw.codes, self._symbols, freq, draw.animal, source, layout=self._layout)
 
     def _rows(self) -> np.ndarray:
         """About how many rows each data set adds to a pool."""
