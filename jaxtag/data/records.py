@@ -140,7 +140,8 @@ def _kinds(table: Table) -> np.ndarray:
     index, labels = distinct(column)
     kinds = np.array([meanings.get(key(each) or each, -1) for each in labels])
     example = {each[:20]: "..." for each, kind in zip(labels[:50], kinds, strict=False) if kind < 0 and each}
-    remedy = f"Write {', '.join(_KINDS)}, or say what each word means, as in events={dict(list(example.items())[:3])}."
+    naming = f", or say what each word means, as in events={dict(list(example.items())[:3])}" * bool(example)
+    remedy = f"Write {', '.join(_KINDS)}{naming}."
     table.origin.refuse([(kinds[index] < 0, "the event is missing or unknown", remedy)], lambda row: labels[index[row]])
     return kinds[index]
 

@@ -15,7 +15,8 @@ from jax import Array
 from jaxtag.inference import objective
 from jaxtag.inference.objective import Block, Kernel, Problem, Recursion
 from jaxtag.inference.optimiser import EXACT, SAMPLED, Controls
-from jaxtag.likelihoods.forward import Filtered, Steps, forward, reciprocal, take, weighted_log
+from jaxtag.likelihoods.backward import add_rows, table_slopes
+from jaxtag.likelihoods.forward import Filtered, Steps, reciprocal, take, weighted_log
 from jaxtag.likelihoods.process import total
 
 # The most numbers that the tangents of one array may take at once.
@@ -90,11 +91,7 @@ def _through_tables(
     def with_gradient(coef: Array) -> tuple[tuple[Array, Array, Array], tuple]:
         tables, pull_back = jax.vjp(tables_at, coef)
         moves, sightings, clearance = jax.lax.stop_gradient(tables)
-        filtered = forward(moves, sightings, steps)
-        onward = _backward(moves, sightings, steps, filtered.probability, counts)
-        seen = onward * take(sightings, steps.sighting)
-        by_move = _add(jnp.zeros_like(moves), steps.move, filtered.before[..., None] * seen[..., None, :])
-        by_sighting = _add(jnp.zeros_like(sightings), steps.sighting, filtered.arrived * onward)
+        filtered, onward, by_move, by_sighting = table_slopes(moves, sightings, steps, counts)
         [gradient] = pull_back((by_move, by_sighting, jnp.asarray(barrier, dtype=float)))
         return (tables[0], tables[1], gradient), (filtered, onward, clearance)
 
@@ -115,25 +112,6 @@ def _through_tables(
     )
 
 
-def _add(table: Array, rows: Array, values: Array) -> Array:
-    return table.at[rows].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _backward(moves: Array, sightings: Array, steps: Steps, probability: Array, counts: Array) -> Array:
-    """[levels, width, states] the derivative of the log-likelihood in each step's belief, before that is rescaled."""
-    states = sightings.shape[1]
-
-    def level(from_later: Array, inputs: tuple[Steps, Array, Array]) -> tuple[Array, Array]:
-        step, probability, count = inputs
-        onward = (count[:, None] + from_later) * reciprocal(probability)[:, None]
-        seen = onward * take(sightings, step.sighting)
-        back = total(take(moves[:, :, state], step.move) * seen[:, state, None] for state in range(states))
-        passed = jnp.where(step.parent[:, None] < 0, 0, back - count[:, None])
-        return _add(jnp.zeros_like(from_later), jnp.maximum(step.parent, 0), passed), onward
-
-    return jax.lax.scan(level, jnp.zeros((counts.shape[1], states)), (steps, probability, counts), reverse=True)[1]
-
-
 def _between_steps(
     moves: Array,
     sightings: Array,
@@ -150,7 +128,7 @@ def _between_steps(
     """
     (levels, width), (_, states, size) = counts.shape, sighting_slopes.shape
     parents = jnp.arange(levels - 1)[:, None] * width + jnp.maximum(steps.parent[1:], 0)
-    ending = _add(counts.ravel(), parents, jnp.where(steps.parent[1:] < 0, 0, -counts[1:])).reshape(levels, width)
+    ending = add_rows(counts.ravel(), parents, jnp.where(steps.parent[1:] < 0, 0, -counts[1:])).reshape(levels, width)
 
     def level(carry: tuple, inputs: tuple[Steps, Filtered, Array, Array]) -> tuple[tuple, None]:
         previous, by_move, by_sighting, squares = carry
@@ -166,8 +144,8 @@ def _between_steps(
         new = moved * seen[..., None] + arrived[..., None] * take(sighting_slopes, step.sighting)
         new *= reciprocal(probability)[:, None, None]
         score = total(new[:, state] for state in range(states))
-        by_move = _add(by_move, step.move, old[:, :, None] * (seen * onward)[:, None, :, None])
-        by_sighting = _add(by_sighting, step.sighting, moved * onward[..., None])
+        by_move = add_rows(by_move, step.move, old[:, :, None] * (seen * onward)[:, None, :, None])
+        by_sighting = add_rows(by_sighting, step.sighting, moved * onward[..., None])
         return (new, by_move, by_sighting, squares + (score * ending[:, None]).T @ score), None
 
     start = (

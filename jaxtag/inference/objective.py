@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtag.design.links import Transform
+from jaxtag.likelihoods.backward import steps_log_likelihood
 from jaxtag.likelihoods.forward import Steps, forward, move_table, sighting_table, take, weighted_log
 from jaxtag.likelihoods.process import Process, arguments
 from jaxtag.likelihoods.recovery import Cohorts, is_recovery, recovery_factors
@@ -153,7 +154,11 @@ def block_log_likelihood(
 ) -> Array:
     """One block's log-likelihood."""
     values, clearance = predict(kernel, coef, columns, block)
-    return with_barrier(kernel, weighted_log(weights, _probabilities(kernel, values, block.cells)), clearance, barrier)
+    if isinstance(block.cells, Recursion):
+        value = steps_log_likelihood(*tables_of(kernel, values, block.cells), block.cells.steps, weights)
+    else:
+        value = weighted_log(weights, _probabilities(kernel, values, block.cells))
+    return with_barrier(kernel, value, clearance, barrier)
 
 
 def over_blocks(function: Callable[..., Any], *arrays: Any) -> Any:

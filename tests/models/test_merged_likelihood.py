@@ -8,6 +8,7 @@ import pytest
 from scipy.special import expit, ndtr, softmax
 
 import jaxtag as jt
+from jaxtag.inference import objective
 
 T, BEGIN, LENGTHS = 5, 2001, np.array([1, 0.5, 1.5, 2, 1])
 TIMES = BEGIN + np.cumsum([0, *LENGTHS])
@@ -136,6 +137,23 @@ def test_the_closed_form_hessian_is_the_automatic_one(barker_model):
     assert fit.converged and model.log_likelihood(fit.coef) == pytest.approx(-fit.n2ll / 2, abs=1e-8)
     hessian = np.asarray(jax.jit(jax.hessian(model.log_likelihood))(fit.coef["estimate"].to_numpy()))
     np.testing.assert_allclose(fit.vcov, np.linalg.inv(-hessian), rtol=1e-4, atol=1e-7)
+
+
+def test_the_closed_form_gradient_has_the_right_derivatives(barker_model):
+    structure, estimator = barker_model._structure, barker_model._estimator
+    problem, generator = estimator.layout.problem(structure), np.random.default_rng(0)
+    point = generator.normal(0, 0.5, estimator.layout.sizes.coefficients)
+
+    def log_likelihood(x):
+        # The last entry bends the counts, by which study design differentiates.
+        weights = estimator.weights * (1 + x[-1] * np.cos(np.arange(estimator.weights.shape[-1])))
+        return objective.log_likelihood(structure.kernel, x[:-1], problem, weights)
+
+    x = np.append(point, 0.1)
+    value, gradient, hessian = (jax.jit(order(log_likelihood)) for order in (lambda f: f, jax.grad, jax.hessian))
+    for function, derivative in ((value, gradient), (gradient, hessian)):
+        differences = [(function(x + step) - function(x - step)) / 2e-5 for step in 1e-5 * np.eye(len(x))]
+        np.testing.assert_allclose(derivative(x), differences, rtol=1e-6, atol=1e-5)
 
 
 def test_burnham_with_return():
