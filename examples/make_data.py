@@ -20,8 +20,8 @@ def releases(occasions, each, groups, code="1", separator="", live_dead=False):
     return ch * kinds, np.full(len(ch) * kinds, each), covariates
 
 
-def keep(name, model, values):
-    data = model.simulate(values, seed=1)[0]
+def keep(name, model, values, seed=1):
+    data = model.simulate(values, seed=seed)[0]
     if name.endswith(".csv") and not isinstance(data, jt.Recoveries):
         data.to_frame().astype({"freq": int}).to_csv(FOLDER / name, index=False, lineterminator="\n")
     else:
@@ -39,9 +39,8 @@ keep("seals.csv", model, {"Phi": [0.88, 0.78], "p": 0.6, "tau": {"I(tag1 + tag2)
 
 # Live recaptures of a songbird, with two bad years.
 birds = jt.Histories(*releases(8, 40, sexes))
-keep(
-    "birds.inp", jt.CJS(birds, Phi="time", p="sex"), {"Phi": [0.62, 0.45, 0.48, 0.66, 0.6, 0.7, 0.58], "p": [0.7, 0.8]}
-)
+values = {"Phi": [0.62, 0.45, 0.48, 0.66, 0.6, 0.7, 0.58], "p": [0.7, 0.8]}
+keep("birds.inp", jt.CJS(birds, Phi="time", p="sex"), values, seed=2)
 
 # Geese that are recaptured, resighted and recovered.
 geese = jt.Histories(*releases(7, 120, sexes, live_dead=True), layout="LDLD")

@@ -43,7 +43,7 @@ if __name__ == "__main__":
     study = jt.Study(MarkLossWithRecoveries, releases={"code": {"++": [400] * 6}}, values=TRUTH)
     data = study.simulate(1, seed=1)[0]
     model = MarkLossWithRecoveries(data)
-    fit, posterior = model.fit(), model.sample(draws=300, warmup=300, chains=2)
+    fit, posterior = model.fit(), model.sample(chains=2)
     for name, truth in TRUTH.items():
         ml, nuts = fit.real(name).iloc[0], posterior.real(name).iloc[0]
         print(f"{name}: truth {truth}, fit {ml.estimate:.3f} ({ml.se:.3f}), NUTS {nuts.estimate:.3f} ({nuts.se:.3f})")

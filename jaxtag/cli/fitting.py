@@ -50,6 +50,7 @@ def select(
     progress: Progress = None,
 ) -> None:
     """Fit every combination of the formulas, rank the models, and show the best."""
+    models.check_whole_path(file, formulas)
     name, found, c_hat = words.require_family(family), words.formulas(formulas or ()), models.check_c_hat(c_hat)
     models.check_rank(ranking.show, math.prod(len(set(own)) for own in found.values()))
     writing.check([file, modelling.occasions, reading.periods], showing.table_names(details, ranking))

@@ -41,7 +41,12 @@ class Reading:
     """The options of `read`."""
 
     groups: Annotated[
-        Texts, flag("The frequency columns: sex=Male,Female. Repeat for each factor.", "NAME=A,B", panel=DATA)
+        Texts,
+        flag(
+            "A label for each frequency column, in order: sex=Male,Female. Repeat for each factor.",
+            "NAME=A,B",
+            panel=DATA,
+        ),
     ] = None
     covariates: Annotated[Texts, flag("The columns after the frequencies.", "A,B", panel=DATA)] = None
     begin_time: Annotated[float | None, flag("The label of the first occasion.", "YEAR", panel=DATA)] = None

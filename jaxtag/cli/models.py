@@ -47,10 +47,18 @@ def read(file: str | None, reading: Reading) -> "Histories":
     return reading.read(file)
 
 
+def check_whole_path(file: str | None, rest: Sequence[str] | None) -> None:
+    """Refuse a path that the shell has split at its spaces."""
+    for count in range(1, len(rest or ()) + 1) if file and not os.path.exists(file) else ():
+        if os.path.exists(whole := " ".join([str(file), *(rest or ())[:count]])):
+            raise JaxtagError(f'there is no file {file}. Put a path with spaces in quotes: "{whole}".')
+
+
 def build(family: str, file: str | None, formulas: Sequence[str] | None, reading: Reading, model: Modelling) -> "Model":
     """One model of a file."""
-    name, found = words.require_family(family), single(formulas)
-    data = read(file, reading)
+    name = words.require_family(family)
+    check_whole_path(file, formulas)
+    found, data = single(formulas), read(file, reading)
     declared, options = declare(name, found, model)
     return declared(data, **options)
 

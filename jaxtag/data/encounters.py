@@ -57,13 +57,23 @@ def faults_in_any_layout(codes: np.ndarray, symbols: Sequence[str]) -> list[Prob
     ]
 
 
+def family_for(symbols: Sequence[str]) -> str | None:
+    """The family that some symbols point to, for a message."""
+    if any("+" in symbol for symbol in symbols):
+        return "MarkLoss"
+    if any(symbol.isalpha() for symbol in symbols):
+        return "Multistate"
+    return "Barker (or Multistate, if the digits are strata)" if "2" in symbols else None
+
+
 def split(data: "Histories", layout: str) -> Encounters:
     """Read the histories in a layout, and refuse what they cannot mean in it."""
     origin, columns = data._origin, data.codes.shape[1]
+    for_pairs = family_for(data.symbols) or "Brownie, Seber, Burnham or Barker"
     if data.layout not in (None, layout):
         raise origin.error(
             "these data hold dead recoveries or resightings between occasions (LDLD), but the model reads live "
-            "captures only (LLLL). Use Brownie, Seber, Burnham or Barker. "
+            f"captures only (LLLL). Use {for_pairs}. "
             'If every entry is a live encounter, read the data with layout="LLLL".'
             if layout == "LLLL"
             else "these data hold live captures only (LLLL), but the model needs a live and a dead column for each "
@@ -77,7 +87,7 @@ def split(data: "Histories", layout: str) -> Encounters:
     if layout == "LLLL" and data.layout is None and data._evidence_of_pairs == "sure":
         raise origin.error(
             "these histories are almost surely live-dead pairs (LDLD): animals are released only in the odd columns, "
-            "and are not met again after a 1 in an even column. Use Brownie, Seber, Burnham or Barker. "
+            f"and are not met again after a 1 in an even column. Use {for_pairs}. "
             'If they really are live captures only, read them with layout="LLLL" (--layout LLLL).'
         )
     live = data.codes if layout == "LLLL" else np.ascontiguousarray(data.codes[:, 0::2])

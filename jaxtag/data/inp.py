@@ -50,7 +50,9 @@ def read_inp(text: str, source: str, options: Options) -> Histories:
         text = re.sub(r"[^\S\n]|\u200b", " ", text.replace("—", "--").translate(DASHES))
     records = _Records(text.encode("utf-8", "replace"), source)
     groups = options.groups
-    if groups is None and declared.labels:
+    if groups is not None and declared.labels:
+        _check_order([declared.labels[number] for number in sorted(declared.labels)], origin, options)
+    elif declared.labels:
         count = max(declared.groups or 0, *declared.labels)
         if sorted(declared.labels) != list(range(1, count + 1)):
             raise origin.error(f"the group labels must be numbered 1 to {count}. Add those that are missing.")
@@ -62,6 +64,20 @@ def read_inp(text: str, source: str, options: Options) -> Histories:
     return _histories(
         records, groups, declared.covariates if options.covariates is None else options.covariates, options
     )
+
+
+def _check_order(own: Any, origin: Origin, options: Options) -> None:
+    """Warn where `groups` has the file's own labels in another order, which would swap the groups."""
+    for _, stated in group_table(own, origin).items():
+        for _, given in group_table(options.groups, origin).items():
+            # An initial is enough: Males in the file may be given as M.
+            one, other = ([each[0].casefold() for each in column] for column in (stated, given))
+            if one != other and sorted(one) == sorted(other):
+                options.warn(
+                    origin,
+                    f"the file labels its groups {', '.join(stated)}, but they are read as {', '.join(given)}, as "
+                    "was asked. If that swaps them, give `groups` in the file's order, or leave it out.",
+                )
 
 
 def _line_of(text: str, position: int) -> int:
@@ -78,7 +94,10 @@ def _without_comments(text: str, origin: Origin, options: Options) -> str:
             raise origin.error(f"the comment that opens on line {_line_of(text, match.start())} never closes. Add */.")
         if comment.startswith(STAMP, 3):
             stored = options.adopt(comment[3:-2], origin)
-            options.groups = stored.get("groups") if options.groups is None else options.groups
+            if options.groups is None:
+                options.groups = stored.get("groups")
+            elif stored.get("groups"):
+                _check_order(stored["groups"], origin, options)
             options.initial_age = stored.get("initial_age") if options.initial_age is None else options.initial_age
             options.covariates = stored.get("covariates") if options.covariates is None else options.covariates
         elif "/*" in comment[2:] and re.search(r"\d\s*+;", comment[: comment.rindex("/*")]):
@@ -207,6 +226,8 @@ def _histories(records: _Records, groups: Any, names: list[str] | None, options:
         raise origin.error(
             f'{found}, {said}. Name the frequency columns with groups={{"sex": ["Male", "Female"]}} '
             '(--groups sex=Male,Female), and the columns after them with covariates=["mass"] (--covariates mass).'
+            + " Two factors each need a label for every column, as in sex M, M, F, F with site A, B, A, B."
+            * (table.shape[1] > 1)
         )
     if len({*names, *table.columns}) < len(names) + table.shape[1]:
         raise origin.error("groups and covariates use one name twice. Give each column its own.")

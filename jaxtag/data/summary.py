@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.data.cells import label
-from jaxtag.data.coding import is_encounter
+from jaxtag.data.coding import is_encounter, used_codes
 from jaxtag.data.encounters import Encounters, first_true
 from jaxtag.data.histories import Histories
 
@@ -107,6 +107,9 @@ def summarise(data: Histories) -> Summary:
         "removed": removed,
         "released": released,
     }
+    codes = [index for index in used_codes(seen.live) if is_encounter(data.symbols)[index]]
+    if len(codes) > 1:
+        by_occasion |= {f"met as {data.symbols[index]}": totals(seen.live == index) for index in codes}
     m_array = _matrix(_next_captures(captured, weight), released, times, 1)
     recoveries = None
     if seen.reports is not None:

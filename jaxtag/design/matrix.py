@@ -155,6 +155,13 @@ class Design:
     def size(self) -> int:
         return len(self.columns)
 
+    @property
+    def idle_terms(self) -> list[str]:
+        """The fixed terms of which no column is kept. In a log-linear parameter some cancel by design."""
+        if self.coding is None or self.parameter.log_linear:
+            return []
+        return [term for term in self.formula.terms[: len(self.formula.products)] if term not in self.terms]
+
     def expand(self, situations: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
         """A cell for each situation and component, and which of the cells are references."""
         parameter = self.parameter
@@ -285,11 +292,14 @@ class Design:
         matrix[: self.fixed_effects, : self.fixed_effects] = self.basis.from_user
         return matrix
 
-    def start(self, shrink: float = 1.0) -> np.ndarray:
-        """Coefficients that put every value near the parameter's plausible one, times `shrink`."""
+    def start(self, shrink: float = 1.0, lifetime: float = 1.0) -> np.ndarray:
+        """Coefficients that put every value near the parameter's plausible one, times `shrink`.
+
+        A survival or a rate of mortality is set so that animals live `lifetime` times as long.
+        """
         parameter, value = self.parameter, self.parameter.start * shrink
         if parameter.per_time:
-            length = float(self.population.encounters.intervals.mean())
+            length = lifetime * float(self.population.encounters.intervals.mean())
             value = value / length if parameter.kind == "rate" else value ** (1 / length)
         coef = np.zeros(self.size)
         if self.fixed_effects:

@@ -98,6 +98,10 @@ class Population:
         kind, spelled = self.resolve(name)
         return [spelled] if kind == "covariate" else list(self._varying[spelled].values()) if kind == "varying" else []
 
+    def occasions_of(self, name: str) -> list[int]:
+        """The occasion of each of the `columns` of a covariate that varies in time."""
+        return list(self._varying[self.resolve(name)[1]])
+
     def values(self, name: str, animal: np.ndarray, occasion: np.ndarray, origin: int) -> Any:
         """A variable for rows of the data on given occasions; `origin` is the occasion from which Time counts."""
         kind, spelled = self.resolve(name)

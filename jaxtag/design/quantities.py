@@ -1,5 +1,6 @@
 """Real parameters as users ask for them: every distinct value with its labels, or the values for new data."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtag.data.encounters import first_true
 from jaxtag.design.distinct import codes_of, distinct, distinct_rows
 from jaxtag.design.grid import LENGTH, build_grid
 from jaxtag.design.levels import label
 from jaxtag.design.links import Array, Transform
 from jaxtag.design.matrix import Design, Rows
-from jaxtag.design.population import Population
-from jaxtag.errors import JaxtagError, suggest
+from jaxtag.errors import JaxtagError, JaxtagWarning, suggest
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,13 +111,36 @@ def _typical_situations(designs: Sequence[Design]) -> pd.DataFrame:
             )
             and ((frame[name] > frame[name].min()) & (frame[name] < frame[name].max())).any()
         ):
-            frame[name] = _mean_over_animals(population, name)
+            frame[name] = _typical_values(designs, frame, name)
     return frame.take(distinct((codes_of(frame[name]) for name in frame.columns), len(frame))[1]).reset_index(drop=True)
 
 
-def _mean_over_animals(population: Population, name: str) -> float:
-    values = population.data.covariates[population.columns(name)].to_numpy(dtype=float)
-    weights = np.abs(population.data.freq)[:, None] * ~np.isnan(values)
+def _typical_values(designs: Sequence[Design], frame: pd.DataFrame, name: str) -> np.ndarray:
+    """The mean of a covariate; or, if conditions fix values by it, its mean within each fixed value and the rest."""
+    part = np.zeros(len(frame), dtype=int)
+    for design in designs:
+        rules = [rule for rule in design.specification.rules if name in rule.variables]
+        for condition in (rule.condition for rule in rules if set(rule.variables) <= set(frame.columns)):
+            assert condition is not None
+            part = distinct([part, condition.evaluate(frame)], len(frame))[0]
+    if not part.any():
+        return np.full(len(frame), _mean_over_animals(designs[0], name))
+    # A median is one of the values, and so lies within its part.
+    return frame[name].groupby(part).transform("quantile", 0.5, interpolation="lower").to_numpy()
+
+
+def _mean_over_animals(design: Design, name: str) -> float:
+    """Of a covariate that varies in time, only the values that the parameter meets count."""
+    population = design.population
+    data, encounters = population.data, population.encounters
+    values = data.covariates[population.columns(name)].to_numpy(dtype=float)
+    weights = np.abs(data.freq)[:, None] * ~np.isnan(values)
+    if population.resolve(name)[0] == "varying":
+        end = np.where(data.freq < 0, encounters.last, population.steps)
+        if encounters.reports is not None and "1" in data.symbols:
+            end = np.minimum(end, first_true(encounters.reports == data.symbols.index("1")) + 1)
+        step = np.array(population.occasions_of(name)) - (design.parameter.at == "occasion")
+        weights *= (encounters.first[:, None] <= step) & (step < end[:, None])
     return float(np.nansum(values * weights) / weights.sum())
 
 
@@ -127,12 +151,19 @@ def _keys(design: Design, rows: Rows, cells: pd.DataFrame) -> list[np.ndarray]:
     fixed = ~np.isnan(rows.fixed)
     own = distinct_rows(rows.matrix, rows.offset, np.where(fixed, rows.fixed, -1))[0]
     conditions = {name for rule in design.specification.rules for name in rule.variables}
+    # A fixed value gets a row for each time or class that it holds in, but not for each value of a measurement.
+    conditions -= {name for name in conditions if _is_measurement(design, cells, name)}
     keys = [own, *(np.where(fixed, distinct([codes_of(cells[name])], len(cells))[0], -1) for name in conditions)]
     if design.parameter.sums_over:
         group, components = design.parameter.group, len(design.parameter.components)
         whole = distinct(own.reshape(-1, group).T, len(own) // group)[0]
         keys += [whole.repeat(group), np.arange(len(own)) % components]
     return keys
+
+
+def _is_measurement(design: Design, cells: pd.DataFrame, name: str) -> bool:
+    own = name not in design.parameter.by and design.population.columns(name)
+    return bool(own) and cells[name].dtype == float and cells[name].nunique() > 2
 
 
 def _plain(column: pd.Series, shown: np.ndarray) -> pd.Series:
@@ -186,14 +217,23 @@ def predicted_quantities(design: Design, newdata: pd.DataFrame) -> Quantities:
 
 
 def _completed(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
-    """Fill in what `time` implies, and give text its known levels so that conditions can be checked against them."""
+    """Fill in what the variables imply, and give text its known levels, against which conditions are checked."""
     known = design.grid.frame
+    times = design.population.encounters.times
+    # Each factor has a twin that is a number, and a formula may use one while a condition uses the other.
+    origins = {"time": times[design.parameter.first_occasion], "cohort": times[0], "age": 0}
+    for name, origin in origins.items():
+        twin = name.capitalize()
+        if twin in frame and twin in design.variables and origin:
+            _warn_if_labels(twin, _numbers(frame[twin]), times)
+        for given, implied, shift in ((name, twin, -origin), (twin, name, origin)):
+            if given in frame and (numbers := _numbers(frame[given])).notna().all():
+                frame[given] = numbers
+                if implied not in frame:
+                    frame[implied] = (numbers + shift).round(9)
     for name in design.variables:
         if name not in frame and "time" in frame and design.population.resolve(name)[0] == "occasion":
-            times = design.population.encounters.times
-            occasion = pd.Index(times).get_indexer(
-                pd.to_numeric(frame["time"].astype(object), errors="coerce").astype(float).round(9)
-            )
+            occasion = pd.Index(times).get_indexer(_numbers(frame["time"]))
             if (occasion >= 0).all():
                 frame[name] = design.population.values(name, occasion, occasion, design.parameter.first_occasion)
         elif (
@@ -203,3 +243,19 @@ def _completed(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
         ):
             frame[name] = frame[name].astype(known[name].dtype)
     return frame
+
+
+def _numbers(column: pd.Series) -> pd.Series:
+    return pd.to_numeric(column.astype(object), errors="coerce").astype(float).round(9)
+
+
+def _warn_if_labels(name: str, values: pd.Series, times: np.ndarray) -> None:
+    """A year given for a variable that counts from 0 would extrapolate by centuries."""
+    span = times[-1] - times[0]
+    if times[0] > 10 * span and (values >= times[0] - span).any():
+        warnings.warn(
+            f"{name} counts from 0, so {values.max():g} lies far beyond this study of {span:g} units of time. Give "
+            f"the label as {name.lower()} instead.",
+            JaxtagWarning,
+            stacklevel=7,
+        )

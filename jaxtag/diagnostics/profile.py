@@ -16,6 +16,7 @@ from jaxtag.inference import objective
 from jaxtag.inference.cache import compiled
 from jaxtag.inference.estimation import Estimator, Solution
 from jaxtag.inference.objective import Kernel, Problem
+from jaxtag.inference.starts import long_lived_start
 from jaxtag.inference.structure import Structure
 
 # From coefficients to one real value and its gradient.
@@ -52,6 +53,8 @@ class Profiler:
         self.kernel, self.solution, self.rise, self.lowest = structure.kernel, solution, rise, solution.n2ll
         self._arrays = jax.device_put((estimator.layout.problem(structure), estimator.weights))
         self._padded, self._centre = estimator.layout.sizes.coefficients, estimator.start(structure)
+        # Where deaths are reported, a far limit may lie among long lives, to which no small step leads.
+        self._far_starts = [long_lived_start(structure, 6.0)] if structure.population.layout == "LDLD" else []
         # The fit's covariance guides each search, with flat directions held to steps of a sensible length.
         root = np.hstack([solution.uncertainty.root, solution.uncertainty.ridge])
         vectors, values, _ = np.linalg.svd(root)
@@ -124,7 +127,7 @@ class Profiler:
         point = search_from(self._inside(start))
         # A search that stops short, or with a value stranded on a boundary, would make the interval too narrow.
         if not point.settled or np.abs(point.coef - self._centre).max() > 6:
-            others = [search_from(each) for each in (start, self._inside(point.coef))]
+            others = [search_from(each) for each in (start, self._inside(point.coef), *self._far_starts)]
             point = min([point, *others], key=lambda each: each.cost - 1e-5 * each.settled)
         for _ in range(3):
             if not point.settled:

@@ -12,11 +12,12 @@ import numpy as np
 
 from jaxtag.errors import JaxtagError
 from jaxtag.inference.covariance import Uncertainty
+from jaxtag.inference.estimation import distinct_optima
 from jaxtag.inference.layout import Layout, Sizes
 from jaxtag.inference.optimiser import Optimum
 from jaxtag.inference.parallel import run_all
 from jaxtag.inference.rank import Redundancy
-from jaxtag.inference.search import Search, best_of, way_off_saddle
+from jaxtag.inference.search import Search, best_of, further_searches, way_off_saddle
 from jaxtag.inference.structure import Structure
 
 _ROWS_IN_A_POOL, _CELLS_KEPT, _CELLS_IN_A_CALL, _SETS_IN_A_CALL = 600_000, 20_000_000, 100_000, 256
@@ -54,11 +55,15 @@ def solve_each(
     pooler: Pooler,
     rows: np.ndarray,
     start: np.ndarray,
+    starts: int,
     redundancy: Redundancy,
     executor: Executor | None,
     advance: Callable[[int], None],
 ) -> Solutions:
-    """Fit data sets that have `rows` [sets] rows each. `start` is a valid point, and `redundancy` the design's."""
+    """Fit data sets that have `rows` [sets] rows each.
+
+    `start` is a valid point, and `redundancy` the design's. The optimum that the searches share takes `starts` starts.
+    """
     errors: dict[int, str] = {}
     pools, sizes = _survey(pooler, rows, errors)
     advance(len(errors))
@@ -76,20 +81,23 @@ def solve_each(
             search = Search(pool.layout.pad(sizes), pool.structure, capacity=capacity)
             for first in range(0, len(members), capacity):
                 weights = pool.weights(slice(first, first + capacity))
-                guess = guess or _typical_optimum(search, weights, start)
+                guess = guess or _typical_optimum(search, pool.structure, weights, start, starts)
                 yield members[first : first + capacity], search, weights, start, guess, redundancy
 
     sets, size, redundant = len(rows), len(start), redundancy.directions.shape[1]
     coef, n2ll, converged = np.full((sets, size), np.nan), np.full(sets, np.nan), np.zeros(sets, dtype=bool)
-    root, ridge = np.full((sets, size, size - redundant), np.nan), np.zeros((sets, size, redundant))
+    root, ridge = np.full((sets, size, size), np.nan), np.zeros((sets, size, redundant))
+    shares = np.ones((sets, 1), dtype=bool)
     for members, *results in run_all(_solve, tasks(), executor):
-        for array, result in zip((coef, n2ll, converged, root, ridge), results, strict=True):
+        for array, result in zip((coef, n2ll, converged, root, ridge, shares), results, strict=True):
             array[members.start : members.stop] = result
         advance(len(members))
     for index in np.flatnonzero(np.isinf(n2ll)):
         errors[int(index)] = "the model gives one of its histories no chance; a fixed value rules it out."
         coef[index] = n2ll[index] = root[index] = np.nan
-    return Solutions(coef, n2ll, converged, Uncertainty(root, ridge, redundancy), dict(sorted(errors.items())))
+    return Solutions(
+        coef, n2ll, converged, Uncertainty(root, ridge, redundancy, shares=shares), dict(sorted(errors.items()))
+    )
 
 
 def _pool(pooler: Pooler, members: range) -> _Pool:
@@ -130,9 +138,14 @@ def _survey(pooler: Pooler, rows: np.ndarray, errors: dict[int, str]) -> tuple[l
     return pools, sizes
 
 
-def _typical_optimum(search: Search, weights: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+def _typical_optimum(
+    search: Search, structure: Structure, weights: np.ndarray, start: np.ndarray, starts: int
+) -> tuple[np.ndarray, np.ndarray | None]:
     """The fit to the mean of some counts: a start for every search, with the inverse Hessian there if it is of use."""
-    found = search.run(weights.mean(axis=0), start)
+    mean = weights.mean(axis=0)
+    found, _ = distinct_optima(
+        [search.run(mean, start), *further_searches(search, mean, structure, start, starts - 1, 0)]
+    )
     kernel = search.kernel
     if not found.converged or kernel.can_leave_range or any(slot.transform.link == "sin" for slot in kernel.slots):
         return start, None
@@ -145,7 +158,7 @@ def _typical_optimum(search: Search, weights: np.ndarray, start: np.ndarray) -> 
 
 def _solve(
     members: range, search: Search, weights: np.ndarray, start: np.ndarray, guess: tuple, redundancy: Redundancy
-) -> tuple[range, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple:
     found = search.each(weights, *guess)
     for index in np.flatnonzero(~(found.converged & found.definite)):
         own = Optimum._make(array[index] for array in found)
@@ -154,6 +167,14 @@ def _solve(
             for array, value in zip(found, again if again.converged else best_of([own, again]), strict=True):
                 array[index] = value
     uncertainty = Uncertainty.from_hessians(
-        np.nan_to_num(found.hessian, posinf=0, neginf=0), found.definite, redundancy
+        np.nan_to_num(found.hessian, posinf=0, neginf=0), found.gradient, found.definite, redundancy
     )
-    return members, found.point, 2 * found.value, found.converged, uncertainty.root, uncertainty.ridge
+    return (
+        members,
+        found.point,
+        2 * found.value,
+        found.converged,
+        uncertainty.root,
+        uncertainty.ridge,
+        uncertainty.shares,
+    )

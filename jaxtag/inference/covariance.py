@@ -19,21 +19,22 @@ class Uncertainty(NamedTuple):
     ridge: np.ndarray  # [coefficients, redundant] the directions along which confounded values trade off
     redundancy: Redundancy
     c_hat: float = 1.0
+    shares: np.ndarray | bool = True  # [replicates, 1] whether each has the design's redundancy
 
     @classmethod
     def from_spectrum(cls, values: np.ndarray, vectors: np.ndarray, redundancy: Redundancy) -> "Uncertainty":
         """From the eigenvalues and eigenvectors of the Hessian, whose flattest directions are the redundant ones."""
-        order = np.abs(values).argsort(axis=-1)
-        values, vectors = np.take_along_axis(values, order, -1), np.take_along_axis(vectors, order[..., None, :], -1)
-        count = redundancy.directions.shape[1]
-        root = vectors[..., count:] / np.sqrt(np.maximum(np.abs(values), _FLOOR))[..., None, count:]
+        (values, vectors), count = _flattest_first(values, vectors), redundancy.directions.shape[1]
+        root = vectors[..., count:] / np.sqrt(np.maximum(values, _FLOOR))[..., None, count:]
         return cls(root, vectors[..., :count], redundancy)
 
     @classmethod
-    def from_hessians(cls, hessians: np.ndarray, definite: np.ndarray, redundancy: Redundancy) -> "Uncertainty":
+    def from_hessians(
+        cls, hessians: np.ndarray, gradients: np.ndarray, definite: np.ndarray, redundancy: Redundancy
+    ) -> "Uncertainty":
         """For many fits, where Cholesky factors are much cheaper than eigenvectors."""
         if redundancy.directions.size:
-            return cls.from_spectrum(*np.linalg.eigh(hessians), redundancy)
+            return cls._where_flat(hessians, gradients, redundancy)
         root = np.empty_like(hessians)
         try:
             factors = np.linalg.cholesky(hessians[definite] + _FLOOR * np.eye(hessians.shape[-1]))
@@ -43,10 +44,27 @@ class Uncertainty(NamedTuple):
         root[~definite] = cls.from_spectrum(*np.linalg.eigh(hessians[~definite]), redundancy).root
         return cls(root, root[..., :0], redundancy)
 
+    @classmethod
+    def _where_flat(cls, hessians: np.ndarray, gradients: np.ndarray, redundancy: Redundancy) -> "Uncertainty":
+        """A data set may have releases that the design lacks, so each keeps only the redundancy that it shows."""
+        count = redundancy.directions.shape[1]
+        values, vectors = _flattest_first(*np.linalg.eigh(hessians))
+        doubt = least_curvature(gradients, values)[:, None]
+        flat = ((values <= doubt) & (np.arange(values.shape[1]) < count))[:, None]
+        involved = np.flatnonzero(np.linalg.norm(redundancy.directions, axis=1) > 1e-8)
+        among = np.abs(np.linalg.eigvalsh(hessians[:, involved][:, :, involved]))
+        shares = np.sum(among <= doubt, axis=1, keepdims=True) >= count
+        root = vectors * ~flat / np.sqrt(np.maximum(values, _FLOOR))[:, None]
+        return cls(root, (vectors * flat)[..., :count], redundancy, shares=shares)
+
+    def confounds(self, gradients: np.ndarray) -> np.ndarray:
+        """Which quantities the design confounds, from their gradients at the redundancy's own point."""
+        return self.redundancy.affects(gradients) & self.shares
+
     def part(self, span: slice) -> "Uncertainty":
         """For quantities that depend on these coefficients alone."""
         redundancy = Redundancy(self.redundancy.point[span], self.redundancy.directions[span])
-        return Uncertainty(self.root[..., span, :], self.ridge[..., span, :], redundancy, self.c_hat)
+        return self._replace(root=self.root[..., span, :], ridge=self.ridge[..., span, :], redundancy=redundancy)
 
     def standard_errors(self, gradients: np.ndarray) -> np.ndarray:
         """For quantities with these gradients [quantities, coefficients]; NaN for those that the data leave open."""
@@ -59,3 +77,14 @@ class Uncertainty(NamedTuple):
     def covariance(self, gradients: np.ndarray) -> np.ndarray:
         loadings = gradients @ self.root
         return self.c_hat * loadings @ np.swapaxes(loadings, -1, -2)
+
+
+def least_curvature(gradient: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Below this, an eigenvalue of the Hessian may be rounding error, or what an unfinished search has left."""
+    slope, largest = (np.abs(each).max(axis=-1, initial=0) for each in (gradient, values))
+    return np.maximum(1e-3, np.maximum(100 * slope, 1e-10 * largest))
+
+
+def _flattest_first(values: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    order = np.abs(values).argsort(axis=-1)
+    return np.take_along_axis(np.abs(values), order, -1), np.take_along_axis(vectors, order[..., None, :], -1)

@@ -77,7 +77,7 @@ def _delta_method(
     se, redundancy = uncertainty.standard_errors(gradient), uncertainty.redundancy
     confounded = outside | (np.isnan(se) & ~on_boundary)
     if redundancy.directions.size:
-        confounded = confounded | redundancy.affects(linearise(redundancy.point)[1])
+        confounded = confounded | uncertainty.confounds(linearise(redundancy.point)[1])
     # A value that rests on a boundary estimate has no honest standard error either.
     status = np.where(~varying, 3, np.where(confounded, 2, on_boundary.astype(int)))
     value, se = np.where(outside, np.nan, local.value), np.where(status == 0, se, np.where(status == 3, 0, np.nan))

@@ -46,7 +46,7 @@ def real_estimates(
     )
     on_limit = (gap < 1e-3) & ~(gap > 0.01 * share_se)
     fixed = quantities.fixed
-    confounded = quantities.outside | redundancy.affects(quantities.on_link_scale(redundancy.point)[1])
+    confounded = quantities.outside | uncertainty.confounds(quantities.on_link_scale(redundancy.point)[1])
     confounded = confounded | (np.isnan(link_se) & ~on_limit)
     status = np.where(fixed, 3, np.where(confounded, 2, on_limit.astype(int)))
 
@@ -79,4 +79,4 @@ def real_gradients(quantities: Quantities, coef: np.ndarray) -> np.ndarray:
 
 def coefficient_errors(to_user: np.ndarray, uncertainty: Uncertainty) -> np.ndarray:
     """Standard errors of the user's coefficients; NaN for those that are confounded or run off to a boundary."""
-    return np.where(uncertainty.redundancy.affects(to_user), np.nan, uncertainty.standard_errors(to_user))
+    return np.where(uncertainty.confounds(to_user), np.nan, uncertainty.standard_errors(to_user))

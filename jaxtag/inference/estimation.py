@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtag.inference.covariance import Uncertainty
+from jaxtag.inference.covariance import Uncertainty, least_curvature
 from jaxtag.inference.layout import Layout
 from jaxtag.inference.optimiser import Optimum
 from jaxtag.inference.rank import RankTest, Redundancy
-from jaxtag.inference.search import MAX_ITERATIONS, Search
-from jaxtag.inference.starts import default_start, scattered, valid_start
+from jaxtag.inference.search import MAX_ITERATIONS, Search, further_searches
+from jaxtag.inference.starts import default_start, valid_start
 from jaxtag.inference.structure import Structure
 
 # Optima whose log-likelihoods differ by less than this are one.
@@ -77,13 +77,8 @@ class Estimator:
         if not isinstance(starts, int) or not np.isfinite(found[0].value):
             centre = self.start(structure)
             found = [each for each in found if np.isfinite(each.value)] or [search.run(self.weights, centre)]
-        generator = np.random.default_rng(seed)
-        for _ in range(starts - 1 if isinstance(starts, int) else 0):
-            for spread in (2.0, 1.0, 0.5, 0.1):
-                other = search.run(self.weights, scattered(structure, centre, generator, spread))
-                if np.isfinite(other.value):
-                    found.append(other)
-                    break
+        if isinstance(starts, int):
+            found += further_searches(search, self.weights, structure, centre, starts - 1, seed)
         best, optima = distinct_optima(found)
         return self._solution(structure, best, centre, optima)
 
@@ -91,7 +86,7 @@ class Estimator:
         coef, hessian = np.array(best.point), np.nan_to_num(best.hessian, posinf=0, neginf=0)
         values, vectors = np.linalg.eigh(hessian)
         # A maximum with curvature in every direction proves that the design has full rank.
-        doubt = max(1e-3, 100 * np.abs(best.gradient).max(initial=0), 1e-10 * values.max(initial=0))
+        doubt = least_curvature(best.gradient, values)
         if not structure.size or (best.converged and values[0] > doubt):
             redundancy = Redundancy.none(coef)
         else:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtag.data.encounters import family_for
 from jaxtag.design.population import Population
 from jaxtag.errors import JaxtagWarning
 from jaxtag.inference.events import Events
@@ -87,9 +88,11 @@ def _translate(
     known = [*allowed, MISSED]
     symbols = population.data.symbols
     foreign = [index for index, symbol in enumerate(symbols) if symbol not in known]
-    remedy = f"This family reads {population.layout} histories, and allows {', '.join(known)} there. Check the family."
-    population.data.refuse(
-        ((columns == index).any(axis=1), f"a history has '{symbols[index]}' {where}", remedy) for index in foreign
-    )
+    if found := [index for index in foreign if (columns == index).any()]:
+        named, other = [symbols[index] for index in found], family_for([symbols[index] for index in found])
+        remedy = f"This family reads {population.layout} histories, and allows {', '.join(known)} there. "
+        remedy += "Correct the code" + (f", or use {other}." if other else ", or check the family.")
+        wrong = f"a history has {' or '.join(map(repr, named[:6]))} {where}"
+        population.data.refuse([(np.isin(columns, found).any(axis=1), wrong, remedy)])
     table = np.array([known.index(symbol) if symbol in known else 0 for symbol in symbols], dtype=events.dtype)
     return table[np.ascontiguousarray(columns.T)]

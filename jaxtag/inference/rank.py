@@ -15,11 +15,13 @@ from jaxtag.inference.cells import rank_within
 from jaxtag.inference.filtering import outcomes
 from jaxtag.inference.layout import Layout
 from jaxtag.inference.paths import Paths
-from jaxtag.inference.starts import scattered
+from jaxtag.inference.starts import long_lived_start, scattered
 from jaxtag.inference.structure import Structure
 from jaxtag.likelihoods.recovery import is_recovery
 
 _KINDS, _PATHS, _SKETCHES = 500, 10_000, 32
+# Intervals after which, at the default start, a few in a thousand animals are still alive.
+_LIFETIME = 12
 
 
 class Redundancy(NamedTuple):
@@ -51,8 +53,12 @@ class RankTest:
 
     def redundancy(self, structure: Structure, start: np.ndarray) -> Redundancy:
         size, problem = structure.size, self.layout.problem(structure)
-        for spread in (0.7, 0.2, 0.02):
-            point = scattered(structure, start, np.random.default_rng(0), spread)
+        centres, population = [(start, spread) for spread in (0.7, 0.2, 0.02)], structure.population
+        if population.layout == "LDLD" and population.steps > _LIFETIME:
+            # Reporting is confounded through the animals that outlive the study, so some must.
+            centres.insert(0, (long_lived_start(structure, population.steps / _LIFETIME), 0.7))
+        for centre, spread in centres:
+            point = scattered(structure, centre, np.random.default_rng(0), spread)
             padded = np.pad(point, (0, self.layout.sizes.coefficients - size))
             sketches = [
                 programs.scores(structure.kernel, problem, self._counts(seed) if seed else self._first_counts, padded)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from itertools import chain, islice
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtag.inference import programs
 from jaxtag.inference.layout import Layout
 from jaxtag.inference.optimiser import Controls, Optimum
+from jaxtag.inference.starts import long_lived_start, scattered
 from jaxtag.inference.structure import Structure
 from jaxtag.likelihoods.recovery import is_recovery
 
@@ -85,6 +87,22 @@ class Search:
         unaided = copy.copy(self)
         unaided.controls = self.controls._replace(iterations=1)
         return found._replace(iterations=iterations, value=unaided.once(weights, start).value)
+
+
+def further_searches(
+    search: Search, weights: np.ndarray, structure: Structure, centre: np.ndarray, count: int, seed: int
+) -> list[Optimum]:
+    """Searches from `count` other points: long lives first if deaths are reported, then random ones near `centre`."""
+    generator = np.random.default_rng(seed)
+    found: list[Optimum] = []
+    # Few recoveries can mean that few deaths are reported or that few animals die, and each may be an optimum.
+    lifetimes = (6.0, 40.0) if structure.population.layout == "LDLD" else ()
+    for index in range(count):
+        points = (scattered(structure, centre, generator, spread) for spread in (2.0, 1.0, 0.5, 0.1))
+        first = [long_lived_start(structure, each) for each in lifetimes[index : index + 1]]
+        attempts = (search.run(weights, point) for point in chain(first, points))
+        found += islice((each for each in attempts if np.isfinite(each.value)), 1)
+    return found
 
 
 def way_off_saddle(found: Optimum) -> np.ndarray | None:

@@ -14,6 +14,11 @@ def default_start(structure: Structure, shrink: float = 1.0) -> np.ndarray:
     return np.concatenate(parts)
 
 
+def long_lived_start(structure: Structure, lifetime: float) -> np.ndarray:
+    """The default start, for animals that live `lifetime` times as long."""
+    return np.concatenate([design.start(lifetime=lifetime) for design in structure.designs])
+
+
 def valid_start(structure: Structure, paths: Paths) -> np.ndarray:
     """A start at which the likelihood is finite. Refuses histories that the fixed values rule out."""
     for shrink in (1, 0.1, 1e-2, 1e-4):

@@ -176,7 +176,7 @@ def fit_batch(
     rows = batch._rows() if batch else np.array([len(each) for each in data_sets])
     start = model._estimator.start(model._structure)
     with progress_bar("Fitting data sets", len(rows), progress) as advance:
-        solutions = solve_each(pooler, rows, start, model._redundancy, executor, advance)
+        solutions = solve_each(pooler, rows, start, model.default_starts, model._redundancy, executor, advance)
     if solutions.errors:
         index, reason = next(iter(solutions.errors.items()))
         message = (

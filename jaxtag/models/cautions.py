@@ -1,11 +1,14 @@
 """What a fit's data could not estimate, in words."""
 
+import re
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxtag.design.levels import label
+from jaxtag.design.matrix import Design
 from jaxtag.errors import JaxtagError
 
 if TYPE_CHECKING:
@@ -21,7 +24,7 @@ def cautions(fit: "Fit") -> list[str]:
     """Sentences for `Fit.warnings`, the gravest first."""
     solution, designs = fit._solution, fit.model._structure.designs
     size = sum(design.fixed_effects + len(design.random) for design in designs)
-    found = [] if fit.converged else [NOT_CONVERGED]
+    found = ([] if fit.converged else [NOT_CONVERGED]) + idle_terms(designs)
     places: dict[str, list[str]] = {"confounded": [], "boundary": []}
     for design in fit.model._structure.designs:
         asked = fit.model._ask(design.name)
@@ -43,8 +46,9 @@ def cautions(fit: "Fit") -> list[str]:
     if places["boundary"]:
         found.append(
             f"On a boundary: {'; '.join(places['boundary'])}. The best value is at the limit of its range, usually "
-            "because data are sparse there. It counts in k but has no standard error; a profile interval says how far "
-            "from the limit it could be."
+            "because data are sparse there. It counts in k but has no standard error. The other standard errors "
+            "hold it at that limit, so those of values that trade off against it can be far too small. Profile "
+            "intervals have neither fault."
         )
     if len(maxima := [n2ll for n2ll, _, converged in solution.optima if converged]) > 1:
         starts = sum(count for _, count, _ in solution.optima)
@@ -55,6 +59,24 @@ def cautions(fit: "Fit") -> list[str]:
     if fit.n_eff <= fit.k + 1:
         found.append(f"AICc is infinite, because {fit.n_eff:g} releases are too few for {fit.k} parameters.")
     return found
+
+
+def idle_terms(designs: Iterable[Design]) -> list[str]:
+    """A sentence for each term that the formula has but the model lacks."""
+    found = []
+    for design in designs:
+        for term in design.idle_terms:
+            counted = re.search(r"\b(Time|Cohort)\b", term)
+            hint = (
+                f" {counted[1]} counts from 0; for the labels of the occasions, write {counted[1].lower()}."
+                if counted
+                else ""
+            )
+            found.append(
+                f"The term {term} of {design.name} has no effect and is left out: it has one value throughout these "
+                f"data, or the terms before it already cover it.{hint}"
+            )
+    return list(dict.fromkeys(found))
 
 
 def require_plain_maximum(fit: "Fit", what: str) -> None:

@@ -2,12 +2,15 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxtag.design.grid import build_grid
 from jaxtag.design.links import LINKS
+from jaxtag.design.matrix import Design
 from jaxtag.design.quantities import distinct_quantities
 from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.inference.estimates import STATUSES, Estimates, normal_quantile
@@ -42,7 +45,8 @@ class LikelihoodRatio(NamedTuple):
 def likelihood_ratio_test(one: Fit, other: Fit) -> LikelihoodRatio:
     """Test a model against a more general one that contains it, given in either order.
 
-    The statistic is divided by the general fit's c-hat. Whether the models are nested is for the user to judge.
+    The statistic is divided by the general fit's c-hat. Formulas that are not nested give a warning; whether different
+    families, links or fixed values are nested is for the user to judge.
     """
     from scipy.special import chdtrc
 
@@ -55,10 +59,35 @@ def likelihood_ratio_test(one: Fit, other: Fit) -> LikelihoodRatio:
             f"{general.model.name} has more parameters than {reduced.model.name} but fits worse. Either it does not "
             "contain that model, or it stopped at a lesser optimum: try starts=10."
         )
+    for design in reduced.model._structure.designs if type(one.model) is type(other.model) else ():
+        wider, _ = general.model._structure.by_name.get(design.name, (None, None))
+        if wider is not None and one.data is other.data and _lies_outside(design, wider):
+            warnings.warn(
+                f"{general.model.name} does not contain {reduced.model.name}: its formula for {design.name} cannot "
+                "give all the other's values. The test holds only for nested models, so compare these by AICc.",
+                JaxtagWarning,
+                stacklevel=2,
+            )
     if not (one.converged and other.converged):
         warnings.warn("One of the fits did not converge, so do not rely on the test.", JaxtagWarning, stacklevel=2)
     statistic, df = max(reduced.n2ll - general.n2ll, 0) / general.c_hat, general.k - reduced.k
     return LikelihoodRatio(statistic, df, float(chdtrc(df, statistic)))
+
+
+def _lies_outside(design: Design, wider: Design) -> bool:
+    """Whether a design has values that another lacks, where the two differ only in their formulas."""
+    if replace(design.specification, formula="") != replace(wider.specification, formula="") or design.random:
+        return False
+    names = list(dict.fromkeys([*design.variables, *wider.variables]))
+    try:
+        situations = build_grid(wider.population, [wider.parameter, *wider.specification.followers], names).frame
+        situations = situations.sample(min(len(situations), 5000), random_state=0)
+        own, rows = design.encode(situations), wider.encode(situations)
+    except JaxtagError:
+        # Each has its own covariates by occasion.
+        return False
+    wanted = np.column_stack([own.matrix, own.offset - rows.offset])
+    return bool(np.abs(rows.matrix @ np.linalg.lstsq(rows.matrix, wanted)[0] - wanted).max(initial=0) > 1e-6)
 
 
 def average(fits: Sequence[Fit], weights: np.ndarray, name: str, newdata: Any, level: float) -> pd.DataFrame:

@@ -40,6 +40,7 @@ class MarkLoss(Model):
             data.refuse([(np.isin(data.codes, single).any(axis=1), "one mark is written among pairs", remedy)])
         self._options = {"permanent": permanent if isinstance(permanent, str) else bool(permanent)}
         self.process = DOUBLE if double else SINGLE
+        self._captions = {"tau": "the chance of each outcome; 1 is a lost mark"} if double else {}
         self.parameters = (*CJS.parameters, _TWO_MARKS if double else _ONE_MARK)
         super().__init__(data, **options)
 

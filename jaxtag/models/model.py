@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.data import Histories
+from jaxtag.design.levels import listing
 from jaxtag.design.matrix import Design, Specification
 from jaxtag.design.parameters import Parameter
 from jaxtag.design.population import Population, occasion_table
@@ -92,6 +93,8 @@ class Model:
     process: Process
     default_starts: ClassVar[int] = 1
     _derived: Mapping[str, Derived] = {}
+    # What to say beside a parameter's name over its table.
+    _captions: Mapping[str, str] = {}
     # The family's own options, as they were given.
     _options: Mapping[str, Any] = {}
 
@@ -152,7 +155,8 @@ class Model:
         other = population.of(data, self.known(data))
         if not np.array_equal(other.encounters.times, population.encounters.times):
             raise JaxtagError(
-                f"{data.source} does not have the occasions of {self.data.source}, on which the model is built."
+                f"{data.source} does not have the occasions that the model is built on: its times are "
+                f"{listing(other.encounters.times, 12)}, and not {listing(population.encounters.times, 12)}."
             )
         return self._structure.on(other)
 
@@ -185,6 +189,8 @@ class Model:
         known, wanted = [*self._structure.by_name, *self._derived], arguments(function)
         required = [name for name, needed in (wanted or {}).items() if needed or name in known]
         if len(required) == 1 and required[0] not in known:
+            if len(required[0]) > 1 and required[0].lower() in map(str.lower, known):
+                self._sources(required[0])  # refuses phi for Phi
             return known, function
         if wanted is not None and not required:
             raise JaxtagError(f"the function must take at least one of the parameters {', '.join(known)}.")
@@ -262,7 +268,7 @@ class Model:
     ) -> Fit:
         """Fit by maximum likelihood.
 
-        `starts` is the number of starting points (the default one, then random ones from `seed`), or the points
+        `starts` is the number of starting points (the default one, then others from `seed`), or the points
         themselves, in a form that `simulate` takes. `c_hat` inflates the variances for overdispersion. Random terms are
         integrated out by the Laplace approximation.
         """

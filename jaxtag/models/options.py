@@ -9,6 +9,13 @@ from jaxtag.design.matrix import Specification
 from jaxtag.design.parameters import Parameter
 from jaxtag.errors import JaxtagError, suggest
 
+_MISPLACED = {
+    "link": "To choose a link, use `links`.",
+    "fix": "To fix a value, use `fixed`.",
+    **dict.fromkeys(("c_hat", "starts"), "It is an option of fit and of select."),
+    **dict.fromkeys(("begin_time", "intervals", "initial_age", "groups", "covariates"), "It is an option of read."),
+}
+
 
 def specify(
     family: str,
@@ -24,16 +31,11 @@ def specify(
     for where, names in named.items():
         for name in names:
             if not isinstance(name, str) or name not in known:
-                raise JaxtagError(f"{family} has no parameter '{name}'{where}. {suggest(str(name), known)}")
+                remedy = (not where and _MISPLACED.get(name)) or suggest(str(name), known)
+                raise JaxtagError(f"{family} has no parameter '{name}'{where}. {remedy}")
     for name, formula in formulas.items():
         if not isinstance(formula, str):
-            remedy = (
-                "To compare several, use select."
-                if isinstance(formula, list | tuple)
-                else f"To fix it, use fixed={{'{name}': {formula!r}}}."
-            )
-            raise JaxtagError(f'the formula for {name} must be text, such as "time". {remedy}')
-
+            raise JaxtagError(f'the formula for {name} must be text, such as "time". {_for_no_text(name, formula)}')
     leaders = {name: _leader(name, same) for name in same}
     for name, leader in leaders.items():
         _check_same(known[name], known[leader], formulas.get(name, "1"), name in fixed or name in links)
@@ -81,6 +83,14 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 def is_constant(formula: str) -> bool:
     return str(formula).strip("~ ") in ("1", ".")
+
+
+def _for_no_text(name: str, formula: Any) -> str:
+    if isinstance(formula, list | tuple):
+        return "To compare several, use select."
+    if isinstance(formula, Mapping):
+        return "Give the formula alone, and any fixed values or link in `fixed` and `links`."
+    return f"""For a constant, write "1" in quotes. To fix its value, use fixed={{'{name}': {formula!r}}}."""
 
 
 def _leader(name: str, same: Mapping[str, str]) -> str:

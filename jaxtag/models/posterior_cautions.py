@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxtag.design.levels import label
-from jaxtag.models.cautions import rows_in_words
+from jaxtag.models.cautions import idle_terms, rows_in_words
 
 if TYPE_CHECKING:
     from jaxtag.models.posterior import Posterior
@@ -54,7 +54,8 @@ def mixing_cautions(posterior: "Posterior") -> list[str]:
 
 def prior_cautions(posterior: "Posterior") -> list[str]:
     """Where the priors, and not the data, decide the result."""
-    model, places, found = posterior.model, [], []
+    model, places = posterior.model, []
+    found = idle_terms(model._structure.designs)
     for design in model._structure.designs:
         asked = model._ask(design.name)
         if (rows := np.flatnonzero(posterior._status(asked) == "confounded")).size:

@@ -22,6 +22,7 @@ class Seber(Model):
 
     parameters = (Parameter("S", per_time=True, start=0.6), Parameter("r", start=0.2))
     process = recovery.SEBER
+    default_starts = 3
 
 
 def _total_mortality(F: Array, M: Array) -> Array:
@@ -42,6 +43,7 @@ class InstantaneousRates(Model):
         Parameter("reporting"),
         Parameter("retention", start=0.9, fixed=1.0),
     )
+    default_starts = 3
 
     def __init__(self, data: Histories, *, fishery: str = "continuous", **options: Any) -> None:
         fishery = one_of("fishery", fishery, list(recovery.FISHERIES))

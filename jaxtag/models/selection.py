@@ -17,6 +17,7 @@ from jaxtag.inference.model_set import solve_all
 from jaxtag.inference.parallel import progress_bar
 from jaxtag.limits import MAX_MODELS
 from jaxtag.models import comparison
+from jaxtag.models.cautions import idle_terms
 from jaxtag.models.fit import Fit
 from jaxtag.models.model import Model
 from jaxtag.models.options import one_of, whole_number
@@ -117,7 +118,7 @@ class Selection(Result):
 
     @property
     def warnings(self) -> list[str]:
-        """In words, the models that failed or did not converge."""
+        """In words, the models that failed or did not converge, and the terms that have no effect."""
         found = [f"{_notation(formulas)} could not be fitted: {why}" for formulas, why in self._failures[:5]]
         if len(self._failures) > 5:
             found.append(f"{len(self._failures) - 5} more models could not be fitted; the table has their errors.")
@@ -126,7 +127,7 @@ class Selection(Result):
                 f"{len(stalled)} of the fits did not converge, so their ranks and all weights may be wrong: "
                 f"{'; '.join(stalled[:5])}. Try more starting points (starts=10)."
             )
-        return found
+        return found + idle_terms(dict.fromkeys(each for fit in self.fits for each in fit.model._structure.designs))
 
     def plot(self) -> "Figure":
         """The weights of the best models."""

@@ -35,7 +35,8 @@ def shown_tables(fit: "Fit") -> Iterator[tuple[str, str, pd.DataFrame]]:
         if design is None or (design.name == name and (design.size or len(table) > 1)):
             limits = (table["status"] == "boundary") & (table["estimate"] < 1e-3)
             table = table.assign(estimate=table["estimate"].mask(limits, table["estimate"].round(4)))
-            yield name, name if design else f"{name} (derived)", table
+            caption = fit.model._captions.get(name) if design else "derived"
+            yield name, f"{name} ({caption})" if caption else name, table
 
 
 def of_fit(fit: "Fit", most: int | None = 60) -> Page:

@@ -37,6 +37,16 @@ def test_statements_name_the_columns(load):
     assert load(text, "a.inp", groups=SEXES).covariates.sex.tolist() == ["Male", "Female"]
 
 
+@pytest.mark.parametrize(
+    "head", ["glabel(1)=Females; glabel(2)=Males;", '/* jaxtag {"groups": {"sex": ["Female", "Male"]}} */']
+)
+def test_groups_in_another_order_than_the_files_own_give_a_warning(load, head):
+    with pytest.warns(JaxtagWarning, match="swaps them"):
+        load(f"{head}\n110 2 1;", "a.inp", groups=SEXES)
+    with warnings.catch_warnings(action="error"):
+        assert load(f"{head}\n110 2 1;", "a.inp", groups={"sex": ["F", "M"]}).covariates.sex.tolist() == ["F", "M"]
+
+
 def test_marks_format_is_known_under_any_name(load):
     assert load("/* x */\n110 2;\n011 1;\n", "a.txt") == Histories(["110", "011"], [2, 1])
 
