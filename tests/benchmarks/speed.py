@@ -57,7 +57,7 @@ class Bench:
     def sweep(self):
         tmb = self.theirs("sweep", self.reference / "data" / "bear.txt")
         cold, cached = self.ours("sweep", self.reference), self.ours("sweep", self.reference)
-        agree("108 bear models", cold["last_n2ll"], tmb["last_n2ll"], 0.001)
+        agree("the last of the bear models", cold["last_n2ll"], tmb["last_n2ll"], 0.001)
         show("108 bear models, warm", cold["warm"], cold, tmb["fit"], tmb, target=1.5)
         show("  first call, empty cache", cold["first"], cold, tmb["fit"] + tmb["compile"], tmb, target=2.5)
         show("  first call, full cache", cached["first"], cached)
