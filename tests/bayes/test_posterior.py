@@ -204,10 +204,11 @@ def test_a_posterior_saves_and_loads(yearly, tmp_path):
 
 
 def test_a_posterior_saved_in_format_1_still_opens():
-    """The file has 2 chains of 50 draws of a model of 560 simulated birds."""
-    saved = jt.load(Path(__file__).parent / "fixtures" / "posterior-1.jaxtag")
-    yearly = jt.CJS(saved.data, Phi="1 + (1 | time)").sample()
-    assert saved.data.freq.sum() == 560 and saved.priors.equals(yearly.priors)
+    """The file has 2 chains of 50 draws of a model of the simulated birds in the .inp file beside it."""
+    path = Path(__file__).parent / "fixtures" / "posterior-1.jaxtag"
+    saved, birds = jt.load(path), jt.read(path.with_suffix(".inp"), begin_time=2011)
+    yearly = jt.CJS(birds, Phi="1 + (1 | time)").sample()
+    assert saved.data == yearly.data and saved.priors.equals(yearly.priors)
     for (_, row), expected in zip(saved.real("Phi").iterrows(), yearly.real("Phi").itertuples(), strict=True):
         assert agrees(row, expected.estimate, expected.se)
 
