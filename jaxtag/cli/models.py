@@ -49,8 +49,12 @@ def read(file: str | None, reading: Reading) -> "Histories":
 
 def check_whole_path(file: str | None, rest: Sequence[str] | None) -> None:
     """Refuse a path that the shell has split at its spaces."""
-    for count in range(1, len(rest or ()) + 1) if file and not os.path.exists(file) else ():
-        if os.path.exists(whole := " ".join([str(file), *(rest or ())[:count]])):
+    if not file or os.path.exists(file):
+        return
+    whole = file
+    for word in rest or ():
+        whole += f" {word}"
+        if os.path.exists(whole):
             raise JaxtagError(f'there is no file {file}. Put a path with spaces in quotes: "{whole}".')
 
 

@@ -49,14 +49,14 @@ def read_inp(text: str, source: str, options: Options) -> Histories:
     if not text.isascii():
         text = re.sub(r"[^\S\n]|\u200b", " ", text.replace("—", "--").translate(DASHES))
     records = _Records(text.encode("utf-8", "replace"), source)
-    groups = options.groups
-    if groups is not None and declared.labels:
-        _check_order([declared.labels[number] for number in sorted(declared.labels)], origin, options)
-    elif declared.labels:
+    groups, labels = options.groups, [declared.labels[number] for number in sorted(declared.labels)]
+    if groups is not None and labels:
+        _check_order(labels, origin, options)
+    elif labels:
         count = max(declared.groups or 0, *declared.labels)
         if sorted(declared.labels) != list(range(1, count + 1)):
             raise origin.error(f"the group labels must be numbered 1 to {count}. Add those that are missing.")
-        groups = {"group": [declared.labels[number] for number in sorted(declared.labels)]}
+        groups = {"group": labels}
     if re.search(rb"recovery\s+matrix", records.content.lower()):
         return _matrices(records, groups, options)
     if groups is None and (declared.groups or 1) > 1:

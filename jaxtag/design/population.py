@@ -27,6 +27,11 @@ _BUILT_IN: dict[str, Kind] = {
 _VARYING = re.compile(r"(.*?[^\d.])(\d+(?:\.\d+)?)")
 
 
+def as_times(column: pd.Series) -> pd.Series:
+    """Times or ages that a user gave, rounded as the occasions are; NaN for any that is not a number."""
+    return pd.to_numeric(column.astype(object), errors="coerce").astype(float).round(9)
+
+
 def time_label(time: float) -> str:
     """An occasion's label as users write it: 2003, or 2003.5."""
     return f"{time:.9f}".rstrip("0").rstrip(".")
@@ -159,7 +164,7 @@ def occasion_table(occasions: Any) -> pd.DataFrame | None:
     table = table.rename(columns=lambda name: "time" if str(name).strip().lower() == "time" else str(name).strip())
     if list(table.columns).count("time") != 1 or table.columns.has_duplicates:
         raise JaxtagError("occasions needs one 'time' column with the label of each occasion, and distinct names.")
-    time = pd.to_numeric(table.pop("time").astype(object), errors="coerce").astype(float).round(9)
+    time = as_times(table.pop("time"))
     if (bad := (time.isna() | time.duplicated()).to_numpy()).any():
         raise JaxtagError(f"occasions, row {bad.argmax() + 1}: the time is repeated or not a number. Give each once.")
     for name in table.columns:

@@ -14,6 +14,7 @@ from jaxtag.design.grid import LENGTH, build_grid
 from jaxtag.design.levels import label
 from jaxtag.design.links import Array, Transform
 from jaxtag.design.matrix import Design, Rows
+from jaxtag.design.population import as_times
 from jaxtag.errors import JaxtagError, JaxtagWarning, suggest
 
 
@@ -116,7 +117,7 @@ def _typical_situations(designs: Sequence[Design]) -> pd.DataFrame:
 
 
 def _typical_values(designs: Sequence[Design], frame: pd.DataFrame, name: str) -> np.ndarray:
-    """The mean of a covariate; or, if conditions fix values by it, its mean within each fixed value and the rest."""
+    """The mean of a covariate; or, if conditions fix values by it, its median within each fixed part and the rest."""
     part = np.zeros(len(frame), dtype=int)
     for design in designs:
         rules = [rule for rule in design.specification.rules if name in rule.variables]
@@ -225,15 +226,15 @@ def _completed(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
     for name, origin in origins.items():
         twin = name.capitalize()
         if twin in frame and twin in design.variables and origin:
-            _warn_if_labels(twin, _numbers(frame[twin]), times)
+            _warn_if_labels(twin, as_times(frame[twin]), times)
         for given, implied, shift in ((name, twin, -origin), (twin, name, origin)):
-            if given in frame and (numbers := _numbers(frame[given])).notna().all():
+            if given in frame and (numbers := as_times(frame[given])).notna().all():
                 frame[given] = numbers
                 if implied not in frame:
                     frame[implied] = (numbers + shift).round(9)
     for name in design.variables:
         if name not in frame and "time" in frame and design.population.resolve(name)[0] == "occasion":
-            occasion = pd.Index(times).get_indexer(_numbers(frame["time"]))
+            occasion = pd.Index(times).get_indexer(as_times(frame["time"]))
             if (occasion >= 0).all():
                 frame[name] = design.population.values(name, occasion, occasion, design.parameter.first_occasion)
         elif (
@@ -243,10 +244,6 @@ def _completed(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
         ):
             frame[name] = frame[name].astype(known[name].dtype)
     return frame
-
-
-def _numbers(column: pd.Series) -> pd.Series:
-    return pd.to_numeric(column.astype(object), errors="coerce").astype(float).round(9)
 
 
 def _warn_if_labels(name: str, values: pd.Series, times: np.ndarray) -> None:

@@ -16,7 +16,7 @@ from jaxtag.inference import objective
 from jaxtag.inference.cache import compiled
 from jaxtag.inference.estimation import Estimator, Solution
 from jaxtag.inference.objective import Kernel, Problem
-from jaxtag.inference.starts import long_lived_start
+from jaxtag.inference.starts import long_lived_starts
 from jaxtag.inference.structure import Structure
 
 # From coefficients to one real value and its gradient.
@@ -54,7 +54,7 @@ class Profiler:
         self._arrays = jax.device_put((estimator.layout.problem(structure), estimator.weights))
         self._padded, self._centre = estimator.layout.sizes.coefficients, estimator.start(structure)
         # Where deaths are reported, a far limit may lie among long lives, to which no small step leads.
-        self._far_starts = [long_lived_start(structure, 6.0)] if structure.population.layout == "LDLD" else []
+        self._far_starts = long_lived_starts(structure, 1)
         # The fit's covariance guides each search, with flat directions held to steps of a sensible length.
         root = np.hstack([solution.uncertainty.root, solution.uncertainty.ridge])
         vectors, values, _ = np.linalg.svd(root)

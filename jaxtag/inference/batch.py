@@ -142,12 +142,13 @@ def _typical_optimum(
     search: Search, structure: Structure, weights: np.ndarray, start: np.ndarray, starts: int
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The fit to the mean of some counts: a start for every search, with the inverse Hessian there if it is of use."""
+    if search.kernel.can_leave_range or any(slot.transform.link == "sin" for slot in search.kernel.slots):
+        return start, None
     mean = weights.mean(axis=0)
     found, _ = distinct_optima(
         [search.run(mean, start), *further_searches(search, mean, structure, start, starts - 1, 0)]
     )
-    kernel = search.kernel
-    if not found.converged or kernel.can_leave_range or any(slot.transform.link == "sin" for slot in kernel.slots):
+    if not found.converged:
         return start, None
     # A search that starts far out on a boundary is slow to come back.
     point = np.clip(found.point, start - 6, start + 6)

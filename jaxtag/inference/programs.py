@@ -53,8 +53,8 @@ def scores(kernel: Kernel, problem: Problem, weights: Array, point: Array) -> Ar
     """The gradient [sets, coefficients] for each set of counts in `weights` [sets, ...]; NaN at an invalid point."""
 
     def score(counts: Array) -> Array:
-        value, gradient, _ = derivatives(kernel, problem, counts, Controls(len(point), 1, 1, 0), point, None)
-        return jnp.where(jnp.isfinite(value), -gradient, jnp.nan)
+        value, gradient = jax.value_and_grad(objective.log_likelihood, 1)(kernel, point, problem, counts)
+        return jnp.where(jnp.isfinite(value), gradient, jnp.nan)
 
     return jax.lax.map(score, weights)
 

@@ -15,7 +15,7 @@ from jaxtag.inference.cells import rank_within
 from jaxtag.inference.filtering import outcomes
 from jaxtag.inference.layout import Layout
 from jaxtag.inference.paths import Paths
-from jaxtag.inference.starts import long_lived_start, scattered
+from jaxtag.inference.starts import default_start, scattered
 from jaxtag.inference.structure import Structure
 from jaxtag.likelihoods.recovery import is_recovery
 
@@ -56,7 +56,7 @@ class RankTest:
         centres, population = [(start, spread) for spread in (0.7, 0.2, 0.02)], structure.population
         if population.layout == "LDLD" and population.steps > _LIFETIME:
             # Reporting is confounded through the animals that outlive the study, so some must.
-            centres.insert(0, (long_lived_start(structure, population.steps / _LIFETIME), 0.7))
+            centres.insert(0, (default_start(structure, lifetime=population.steps / _LIFETIME), 0.7))
         for centre, spread in centres:
             point = scattered(structure, centre, np.random.default_rng(0), spread)
             padded = np.pad(point, (0, self.layout.sizes.coefficients - size))

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from itertools import chain, islice
+from itertools import chain
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtag.inference import programs
 from jaxtag.inference.layout import Layout
 from jaxtag.inference.optimiser import Controls, Optimum
-from jaxtag.inference.starts import long_lived_start, scattered
+from jaxtag.inference.starts import long_lived_starts, scattered
 from jaxtag.inference.structure import Structure
 from jaxtag.likelihoods.recovery import is_recovery
 
@@ -93,15 +93,14 @@ def further_searches(
     search: Search, weights: np.ndarray, structure: Structure, centre: np.ndarray, count: int, seed: int
 ) -> list[Optimum]:
     """Searches from `count` other points: long lives first if deaths are reported, then random ones near `centre`."""
-    generator = np.random.default_rng(seed)
-    found: list[Optimum] = []
-    # Few recoveries can mean that few deaths are reported or that few animals die, and each may be an optimum.
-    lifetimes = (6.0, 40.0) if structure.population.layout == "LDLD" else ()
+    generator, long_lived, found = np.random.default_rng(seed), long_lived_starts(structure, count), []
     for index in range(count):
-        points = (scattered(structure, centre, generator, spread) for spread in (2.0, 1.0, 0.5, 0.1))
-        first = [long_lived_start(structure, each) for each in lifetimes[index : index + 1]]
-        attempts = (search.run(weights, point) for point in chain(first, points))
-        found += islice((each for each in attempts if np.isfinite(each.value)), 1)
+        random = (scattered(structure, centre, generator, spread) for spread in (2.0, 1.0, 0.5, 0.1))
+        for point in chain(long_lived[index : index + 1], random):
+            optimum = search.run(weights, point)
+            if np.isfinite(optimum.value):
+                found.append(optimum)
+                break
     return found
 
 

@@ -8,15 +8,19 @@ from jaxtag.inference.paths import Paths
 from jaxtag.inference.structure import Structure
 
 
-def default_start(structure: Structure, shrink: float = 1.0) -> np.ndarray:
-    """Every parameter near its plausible value. Those below a half are multiplied by `shrink`."""
-    parts = [design.start(shrink if design.parameter.start < 0.5 else 1.0) for design in structure.designs]
+def default_start(structure: Structure, shrink: float = 1.0, lifetime: float = 1.0) -> np.ndarray:
+    """Every parameter near its plausible value, for animals that live `lifetime` times as long.
+
+    Values below a half are multiplied by `shrink`.
+    """
+    parts = [design.start(shrink if design.parameter.start < 0.5 else 1.0, lifetime) for design in structure.designs]
     return np.concatenate(parts)
 
 
-def long_lived_start(structure: Structure, lifetime: float) -> np.ndarray:
-    """The default start, for animals that live `lifetime` times as long."""
-    return np.concatenate([design.start(lifetime=lifetime) for design in structure.designs])
+def long_lived_starts(structure: Structure, most: int) -> list[np.ndarray]:
+    """Few recoveries can mean that few deaths are reported or that few animals die, and each may be an optimum."""
+    lifetimes = (6.0, 40.0) if structure.population.layout == "LDLD" else ()
+    return [default_start(structure, lifetime=each) for each in lifetimes[:most]]
 
 
 def valid_start(structure: Structure, paths: Paths) -> np.ndarray:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxtag.likelihoods.forward import Filtered, Steps, forward, reciprocal, take, weighted_log
+from jaxtag.likelihoods.forward import Filtered, Steps, cell_logs, forward, reciprocal, take, weighted_log
 from jaxtag.likelihoods.process import total
 
 
@@ -20,7 +20,7 @@ def steps_log_likelihood(moves: Array, sightings: Array, steps: Steps, counts: A
 def _with_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
     filtered, _, by_move, by_sighting = table_slopes(*primals)
     counts, tangent = primals[3], jnp.zeros(())
-    by_count = jnp.log(jnp.where((counts == 0) & (filtered.probability < 1e-100), 1.0, filtered.probability))
+    by_count = cell_logs(counts, filtered.probability)
     for slope, change in zip((by_move, by_sighting, None, by_count), tangents, strict=True):
         if slope is not None and not isinstance(change, SymbolicZero):
             tangent += jnp.sum(slope * change)

@@ -85,10 +85,14 @@ def take(array: Array, index: Array) -> Array:
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def cell_logs(weights: ArrayLike, probabilities: Array) -> Array:
+    """log(probability), or 0 for a cell that is both empty and impossible."""
+    return jnp.log(jnp.where((weights == 0) & (probabilities < 1e-100), 1.0, probabilities))
+
+
 def weighted_log(weights: ArrayLike, probabilities: Array) -> Array:
     """The sum of weight * log(probability). A cell that is empty may be impossible; none may be negative."""
-    idle = (weights == 0) & (probabilities < 1e-100)
-    value = jnp.sum(weights * jnp.log(jnp.where(idle, 1.0, probabilities)))
+    value = jnp.sum(weights * cell_logs(weights, probabilities))
     # Rounding alone can take a cell that should be 0 a little below it.
     return jnp.where(jnp.any(probabilities < -1e-14), -jnp.inf, value)
 
