@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 
 from jaxtag.bayes.arviz_versions import leave_one_out_weights
 from jaxtag.bayes.latent import LatentEffects
-from jaxtag.engine.layout import Layout
+from jaxtag.engine.cells.layout import Layout
 from jaxtag.engine.structure import Structure
 from jaxtag.fitting.random_effects.terms import RandomTerms
 from jaxtag.fitting.search import programs
@@ -33,11 +33,14 @@ def history_logs(structure: Structure, coef: np.ndarray, most: int | None = None
 
 
 def _merged_logs(structure: Structure, layout: Layout, coef: np.ndarray) -> np.ndarray:
-    problem, at_once = jax.device_put(layout.problem(structure)), int(np.clip(_CELLS // np.prod(layout.shape), 1, 250))
+    objective, at_once = (
+        jax.device_put(layout.objective(structure)),
+        int(np.clip(_CELLS // np.prod(layout.shape), 1, 250)),
+    )
     logs = np.empty((len(layout.paths.start), len(coef)))
     for first in range(0, len(coef), at_once):
         points = coef[np.arange(first, first + at_once) % len(coef)]
-        found = layout.path_logs(np.asarray(programs.cell_probabilities(structure.kernel, problem, points)))
+        found = layout.path_logs(np.asarray(programs.cell_probabilities(objective, points)))
         logs[:, first : first + at_once] = found[: len(coef) - first].T
     return logs
 

@@ -17,7 +17,7 @@ def freeman_tukey(structure: Structure, coef: np.ndarray) -> float:
     paths, events, freq = structure.animals.paths, structure.events, np.abs(structure.population.data.freq)
     kinds = len(events.code)
     # Events stand for how an animal was last seen, and numbers past them for the state of a first release.
-    seen_as, absence, statistic = kinds + paths.root.astype(np.int64), np.zeros(len(freq), dtype=int), 0.0
+    seen_as, absence, statistic = kinds + paths.initial_state.astype(np.int64), np.zeros(len(freq), dtype=int), 0.0
     for rows, possible, chosen in follow(structure, coef, paths):
         classes, group = np.unique(seen_as[rows] * (_LONGEST_ABSENCE + 1) + absence[rows], return_inverse=True)
         for index, probability in enumerate(possible.probability):

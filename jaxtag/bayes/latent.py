@@ -69,7 +69,7 @@ class LatentEffects:
         for index, point in enumerate(coef):
             own, seen = _left_out_logs(rule.scheme, rule.arrays, rule.nodes, point, self.terms.latent_factor(point))
             logs[:, index] = np.asarray(own)[rule.groups.place[rows]]
-            if structure.kernel.process.first_capture is not None:
+            if structure.wiring.process.first_capture is not None:
                 session = structure.population.session[structure.animals.paths.start[rows]]
                 logs[:, index] -= np.log(np.asarray(seen)[session, structure.kinds_before_marking[0][rows]])
         return logs, place

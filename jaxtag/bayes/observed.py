@@ -1,34 +1,33 @@
 """The data as a sampler's likelihood takes them: as they are, or with latent effects integrated out."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import Array
 
-from jaxtag.engine import objective
 from jaxtag.engine.by_animal.layout import AnimalLayout, goes_by_animal
-from jaxtag.engine.layout import Layout
-from jaxtag.engine.objective import Kernel, Problem
+from jaxtag.engine.cells.layout import Layout
+from jaxtag.engine.objective import Objective
 from jaxtag.engine.random_effects import integral
 from jaxtag.engine.random_effects.quadrature import Quadrature
 from jaxtag.engine.random_effects.spread import Pairs, factor_of_slots
 from jaxtag.engine.random_effects.terms import Terms
 from jaxtag.engine.structure import Structure
+from jaxtag.engine.wiring import Wiring
 
 
 class Observed(NamedTuple):
     """The data, as the likelihood takes them."""
 
-    problem: Problem
-    weights: Any
+    objective: Objective
 
     @classmethod
     def of(cls, structure: Structure) -> "Observed":
         """With little padding: enough that replicates of a study share a program, as a sampler pays for it often."""
         if goes_by_animal(structure, sampling=True):
             animals = AnimalLayout([structure])
-            return cls(animals.problem(structure), animals.observed_weights)
+            return cls(animals.objective(structure))
         layout = Layout([structure])
         sizes = layout.sizes
         width, moves, sightings, *situations = (
@@ -36,10 +35,10 @@ class Observed(NamedTuple):
             for size in (sizes.width, sizes.moves, sizes.sightings, *sizes.situations)
         )
         layout.pad(sizes._replace(width=width, moves=moves, sightings=sightings, situations=tuple(situations)))
-        return cls(layout.problem(structure), layout.observed_weights)
+        return cls(layout.objective(structure))
 
-    def log_likelihood(self, kernel: Kernel, coef: Array) -> Array:
-        return objective.log_likelihood(kernel, coef, self.problem, self.weights)
+    def log_likelihood(self, wiring: Wiring, coef: Array) -> Array:
+        return -self.objective.value(coef)
 
 
 @jax.tree_util.register_dataclass
@@ -59,7 +58,7 @@ class Integrated:
         slots = tuple(terms.slots.tolist())
         return cls(quadrature.arrays, quadrature.nodes, quadrature.scheme, slots, terms.latent.pairs)
 
-    def log_likelihood(self, _: Kernel, coef: Array) -> Array:
+    def log_likelihood(self, _: Wiring, coef: Array) -> Array:
         factor = factor_of_slots(coef, self.slots, self.pairs)
         return integral.log_likelihood(self.scheme, self.arrays, self.nodes, coef, factor)
 

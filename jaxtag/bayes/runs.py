@@ -97,7 +97,7 @@ def numpyro_model(model: BuiltModel, given: Given, centred: bool) -> Callable[..
     @with_standard_settings
     def joint(priors: Given = None) -> dict[str, Any]:
         own = usual if priors is None else Priors(structure, {**(given or {}), **priors}, centred)
-        coef, _ = joint_model(structure.kernel, own.plan, own.settings, observed)
+        coef, _ = joint_model(structure.wiring, own.plan, own.settings, observed)
         values = {name: asked.values(coef) for name, asked in tables.items()} | {"coef": to_user @ coef}
         return {name: numpyro.deterministic(name, each) for name, each in values.items()}
 

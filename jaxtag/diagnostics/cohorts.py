@@ -43,13 +43,13 @@ def kinds_of(structure: Structure) -> np.ndarray:
 def cohorts_of(structure: Structure) -> np.ndarray:
     """A number for each row of the data, shared by animals of one group and kind that were first released alike."""
     paths = structure.animals.paths
-    return distinct([groups_of(structure)[0], kinds_of(structure), paths.root], len(paths.start))[0]
+    return distinct([groups_of(structure)[0], kinds_of(structure), paths.initial_state], len(paths.start))[0]
 
 
 def mostly_alone(structure: Structure) -> bool:
     """Whether covariates split most animals into cohorts of one or two, which a saturated model fits perfectly."""
     counts, paths = np.abs(structure.population.data.freq), structure.animals.paths
     cohort = cohorts_of(structure)
-    without_covariates = distinct([groups_of(structure)[0], entry_of(structure), paths.root], len(counts))[0]
+    without_covariates = distinct([groups_of(structure)[0], entry_of(structure), paths.initial_state], len(counts))[0]
     small = np.bincount(cohort, counts)[cohort] < 3
     return bool(cohort.max() > without_covariates.max() and counts[small].sum() > counts.sum() / 2)

@@ -45,10 +45,10 @@ def n2ll_given_seen(structure: Structure, sample: Sample, coef: np.ndarray) -> n
     belief = np.zeros((len(structure.events.process.states), len(everyone)))
     for step, happened in enumerate(paths.events):
         rows = np.flatnonzero((paths.start <= step) & (step < paths.end))
-        root = np.where(paths.start[rows] == step, paths.root[rows], -1)
+        root = np.where(paths.start[rows] == step, paths.initial_state[rows], -1)
         caught = paths.caught_before(step, structure.events, rows)
         possible = entries.outcomes(step, entries.member[rows], paths.animal[rows], caught, root, belief[:, rows])
         chosen, each = np.searchsorted(possible.events, happened[rows]), np.arange(len(rows))
         log_chance[rows] += np.log(np.maximum(possible.probability[chosen, each], 1e-300))
-        belief[:, rows] = possible.belief[chosen, :, each].T
+        belief[:, rows] = possible.filtered_probs[chosen, :, each].T
     return -2 * np.bincount(entries.member, entries.size * log_chance, len(coef))

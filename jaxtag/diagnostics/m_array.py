@@ -191,7 +191,9 @@ class MArray:
             row[new] = self._row_of[keys]
             np.add.at(released, (member[new], row[new]), count[new])
             is_first = paths.start == step
-            root = np.where(is_first, paths.root, -1 if self._hidden else events.reveals[paths.events[step - 1]])
+            root = np.where(
+                is_first, paths.initial_state, -1 if self._hidden else events.reveals[paths.events[step - 1]]
+            )
             everyone = _Waiting(member, row, paths.animal, count, root, paths.caught_before(step, events), belief)
             fresh = self._merged(_take(everyone, new))
             both = zip(waiting or _take(fresh, new[:0]), fresh, strict=True)
@@ -204,7 +206,7 @@ class MArray:
                 # A capture leaves doubt of the state, or of the animal's effects, so its whole past matters.
                 possible = _outcomes(entries, step, _take(everyone, active))
                 chosen = np.searchsorted(possible.events, happened[active])
-                belief[:, active] = possible.belief[chosen, :, np.arange(len(active))].T
+                belief[:, active] = possible.filtered_probs[chosen, :, np.arange(len(active))].T
                 if entries.nodes > 1:
                     chance = np.ones(len(count))
                     chance[active] = possible.probability[chosen, np.arange(len(active))]
@@ -248,7 +250,7 @@ class MArray:
             np.add.at(expected, place, waiting.size * possible.probability[index])
         unmet = possible.probability[slot < 0]
         share = unmet.sum(axis=0)
-        belief = np.einsum("ea,esa->sa", unmet, possible.belief[slot < 0]) / np.where(share == 0, 1, share)
+        belief = np.einsum("ea,esa->sa", unmet, possible.filtered_probs[slot < 0]) / np.where(share == 0, 1, share)
         none = np.zeros(len(share), dtype=bool)
         later = waiting._replace(size=waiting.size * share, root=none - 1, caught=none, belief=belief)
         return _take(later, np.flatnonzero(share != 0))

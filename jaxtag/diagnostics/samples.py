@@ -56,7 +56,7 @@ def entries_of(structure: Structure, sample: Sample, coef: np.ndarray) -> Entrie
     nodes = len(mixture.weights)
     member, size = cells.row[:, None] * nodes + np.arange(nodes), cells.data[:, None] * mixture.weights
     entries = Entries(mixture, member.ravel(), size.ravel(), sample.paths.take(cells.col.repeat(nodes)))
-    if nodes == 1 or structure.kernel.process.first_capture is None:
+    if nodes == 1 or structure.wiring.process.first_capture is None:
         return entries
     chances = np.concatenate(mixture.first_captures() / mixture.weights[:, None, None])
     own = chances[entries.member, entries.paths.start, structure.kinds_before_marking[0][entries.paths.animal]]

@@ -47,7 +47,7 @@ class Abundance(Aggregate):
 
     def sources(self, structure: Structure) -> list[str]:
         """The parameters that it is made of."""
-        first = structure.kernel.process.first_capture
+        first = structure.wiring.process.first_capture
         if first is None:
             raise JaxtagError("an abundance needs a process with a first_capture.")
         names = [name for function in (self.function, self.variance) if function for name in arguments(function) or ()]
@@ -177,14 +177,14 @@ class _Counts:
             return array if nodes == 1 else array.reshape(*array.shape[:-1], -1, nodes) @ self.weights
 
         # Draws or replicates go last, where they broadcast, and within each of them the nodes.
-        for slot, table, index in zip(structure.kernel.slots, structure.tables, self.situations, strict=True):
+        for slot, table, index in zip(structure.wiring.slots, structure.tables, self.situations, strict=True):
             values = next((given[name] for name in slot.names if name in given), table.rows.fixed)
             values = xp.reshape(values, (-1, table.situations, table.components)).transpose(1, 2, 0)
             values = at_each_node(values)
             scaled = index is not None and table.length is not None
             tables.append(slot.transform.over_interval(values, table.length[:, None, None]) if scaled else values)  # type: ignore[index]
-        named: dict[str, Any] = structure.kernel.name_by_occasion(tables, self.situations)
-        first = structure.kernel.process.first_capture
+        named: dict[str, Any] = structure.wiring.name_by_occasion(tables, self.situations)
+        first = structure.wiring.process.first_capture
         assert first is not None
         implied = implied and first.unseen in given
         if implied or "seen" in (arguments(function) or ()):
@@ -203,12 +203,12 @@ class _Counts:
 
 def check_unseen(structure: Structure) -> None:
     """Refuse a covariate that the animals never seen would need, and that is not known from their group."""
-    first, population = structure.kernel.process.first_capture, structure.population
+    first, population = structure.wiring.process.first_capture, structure.population
     if first is None or first.unseen is None:
         return
     table = population.data.covariates
     group, examples = distinct((codes_of(table[name]) for name in population.groups), len(table))
-    for design in compress(structure.all_designs, structure.kernel.before_marking):
+    for design in compress(structure.all_designs, structure.wiring.before_marking):
         for name, column in ((own, each) for own in design.variables for each in population.columns(own)):
             if len(distinct([group, codes_of(table[column])], len(table))[1]) > len(examples):
                 raise JaxtagError(
@@ -221,7 +221,7 @@ def check_unseen(structure: Structure) -> None:
 
 def shared_unseen(structure: Structure) -> list[str]:
     """A caution if one number of unseen animals serves populations that need not be alike."""
-    first, population = structure.kernel.process.first_capture, structure.population
+    first, population = structure.wiring.process.first_capture, structure.population
     if first is None or first.unseen is None:
         return []
     design = structure.by_name[first.unseen][0]

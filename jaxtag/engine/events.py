@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxtag.design.parameters import Parameter
-from jaxtag.engine.objective import FIRST_STATE, INTERVAL
+from jaxtag.engine.wiring import FIRST_STATE, INTERVAL
 from jaxtag.errors import JaxtagError
 from jaxtag.likelihoods.process import AT_RISK, Move, Process, matches, movers
 from jaxtag.likelihoods.recovery import is_recovery
@@ -33,7 +33,11 @@ class Events:
         ).astype(self.dtype)
 
         values = _probe(parameters, inputs, process.states)
-        moves, sightings, releases = process.moves(values), process.sightings(values), process.releases(values)
+        moves, sightings, releases = (
+            process.transitions(values),
+            process.emissions(values),
+            process.initial_probs(values),
+        )
         states = process.states
         _check_sums("transition probabilities from", states, [(m.origin, m.probability) for m in moves], process)
         _check_sums("observation probabilities of", states, [(s.state, s.probability) for s in sightings], process)
@@ -46,7 +50,7 @@ class Events:
             for report, code in zip(self.report, self.code, strict=True)
         ]
         lively = movers(moves) | {each.state for each in sightings if each.code}
-        self.is_lively = np.isin(np.arange(len(states)), list(lively))
+        self.is_alive = np.isin(np.arange(len(states)), list(lively))
         self.possible = np.array([bool(each) for each in ends])
         # The state that an event leaves no doubt of, or -1. A history factors into independent stretches there.
         self.reveals = np.array([min(each) if len(each) == 1 else -1 for each in ends])
@@ -58,13 +62,13 @@ class Events:
         self.has_asides = plain and lively == movers(moves) and _survivors_report_alike(moves, lively)
 
         # The root of the belief at a first release with each code, or -1.
-        self.release_root = np.full(self.missed_code + 1, -1)
+        self.initial_state = np.full(self.missed_code + 1, -1)
         for code in range(1, self.missed_code):
             possible = list(releases.get(code) or {each.state for each in sightings if each.code == code})
             if len(possible) == 1:
-                self.release_root[code] = possible[0]
+                self.initial_state[code] = possible[0]
             elif code in releases:
-                self.release_root[code] = len(states) + code
+                self.initial_state[code] = len(states) + code
 
     def number(self, report: Any, code: Any) -> Any:
         """The event that a report and a code make."""

@@ -16,7 +16,7 @@ class Outcomes(NamedTuple):
 
     events: np.ndarray  # [events]
     probability: np.ndarray  # [events, animals]; all 0 for an animal whose covariates are missing
-    belief: np.ndarray  # [events, states, animals]
+    filtered_probs: np.ndarray  # [events, states, animals]
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def start_belief(process: Process, values: Values, root: np.ndarray, belief: np.
     Root s is certainty of state s, and root states + c is a first release with code c.
     """
     belief = np.where(root >= 0, root == np.arange(len(belief))[:, None], belief)
-    for code, shares in process.releases(values).items():
+    for code, shares in process.initial_probs(values).items():
         for state, share in shares.items():
             belief[state] += (root == len(belief) + code) * share
     return belief
@@ -62,7 +62,7 @@ def outcomes(
     known = np.min(situations, axis=0, initial=0) >= 0
     values = structure.values_at(table_values, [np.maximum(each, 0) for each in situations])
     before = start_belief(process, values, root, belief)
-    moves, sightings = process.moves(values), process.sightings(values)
+    moves, sightings = process.transitions(values), process.emissions(values)
 
     # An animal's events have a '.' exactly where its own history has one.
     candidates = np.flatnonzero(events.possible & (np.bincount(blank, minlength=len(events.blank))[events.blank] > 0))
@@ -82,14 +82,14 @@ def outcomes(
 def follow(structure: Structure, coef: np.ndarray, paths: Paths) -> Iterator[tuple[np.ndarray, Outcomes, np.ndarray]]:
     """For each step: the paths under way, all that could happen to them, and the index of what did."""
     events, table_values = structure.events, structure.table_values(coef)
-    belief = events.is_lively[:, None] / max(int(events.is_lively.sum()), 1) * (paths.root == SURVIVOR)
+    belief = events.is_alive[:, None] / max(int(events.is_alive.sum()), 1) * (paths.initial_state == SURVIVOR)
     for step, happened in enumerate(paths.events):
         rows = np.flatnonzero((paths.start <= step) & (step < paths.end))
-        root = np.where(paths.start[rows] == step, paths.root[rows], -1)
+        root = np.where(paths.start[rows] == step, paths.initial_state[rows], -1)
         caught, blank = paths.caught_before(step, events, rows), events.blank[happened[rows]]
         possible = outcomes(structure, table_values, step, paths.animal[rows], caught, root, belief[:, rows], blank)
         if len(aside := np.flatnonzero(root == SURVIVOR)):
-            possible.probability[:, aside] *= possible.belief[..., aside][:, events.is_lively].sum(axis=1)
+            possible.probability[:, aside] *= possible.filtered_probs[..., aside][:, events.is_alive].sum(axis=1)
         chosen = np.searchsorted(possible.events, happened[rows])
-        belief[:, rows] = possible.belief[chosen, :, np.arange(len(rows))].T
+        belief[:, rows] = possible.filtered_probs[chosen, :, np.arange(len(rows))].T
         yield rows, possible, chosen

@@ -21,11 +21,10 @@ from jaxtag.design.population import Population, occasion_table
 from jaxtag.design.quantities import as_newdata, distinct_quantities
 from jaxtag.design.specification import specify
 from jaxtag.design.variable_cautions import variable_cautions
-from jaxtag.engine import objective
 from jaxtag.engine.abundance import check_unseen, shared_unseen
 from jaxtag.engine.by_animal.layout import AnimalLayout, AnyLayout, goes_by_animal
+from jaxtag.engine.cells.layout import Layout
 from jaxtag.engine.events import Events
-from jaxtag.engine.layout import Layout
 from jaxtag.engine.paths import counts_sightings
 from jaxtag.engine.random_effects.quadrature import Quadrature, self_adapting
 from jaxtag.engine.random_effects.terms import Terms
@@ -40,7 +39,7 @@ from jaxtag.likelihoods.recovery import is_recovery
 from jaxtag.limits import MAX_COEFFICIENTS
 
 Settings = Mapping[str, dict[str, Any]]  # the user's `fixed`, `same` and `links`
-_compiled_log_likelihood = Program(objective.log_likelihood, static=1)
+_compiled_log_likelihood = Program(lambda objective, coef: -objective.value(coef), static=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -285,8 +284,7 @@ class BuiltModel:
             return self_adapting(rule.scheme, slots, terms.latent.pairs, rule.arrays, rule.nodes, coef)
         layout = self.layout
         to_internal = np.pad(structure.from_user, ((0, layout.sizes.coefficients - structure.size), (0, 0)))
-        problem = layout.problem(structure)
-        return _compiled_log_likelihood(structure.kernel, to_internal @ coef, problem, layout.observed_weights)
+        return _compiled_log_likelihood(layout.objective(structure), to_internal @ coef)
 
 
 def unshared_classes(models: Sequence[BuiltModel], name: str) -> list[str]:

@@ -26,7 +26,7 @@ class Paths(NamedTuple):
     animal: np.ndarray  # [paths] the row of the data that gives the covariates and the cohort
     start: np.ndarray  # [paths]
     end: np.ndarray  # [paths]
-    root: np.ndarray  # [paths] the belief at the start
+    initial_state: np.ndarray  # [paths] or, where a first code leaves it in doubt, the number of states + that code
     caught: np.ndarray  # [paths] whether the path starts with a capture
     events: np.ndarray  # [steps, paths]
 
@@ -36,7 +36,7 @@ class Paths(NamedTuple):
     def asides(self, events: Events) -> np.ndarray:
         """[steps, paths] where a report is a factor of its own, since that step's or a later event proves survival."""
         found = np.zeros(self.events.shape, dtype=bool)
-        seen_later, seen = self.root == SURVIVOR, events.blank != np.arange(len(events.blank))
+        seen_later, seen = self.initial_state == SURVIVOR, events.blank != np.arange(len(events.blank))
         reported = events.report != events.missed_report
         for step in reversed(range(len(found) * events.has_asides)):
             event, active = self.events[step], (self.start <= step) & (step < self.end)
@@ -79,7 +79,7 @@ def observed_paths(population: Population, events: Events) -> Paths:
         remedy = "Animals that were never seen have no such record. Write 0, and fix capture at 0 for that occasion."
         data.refuse([((codes == events.missed_code).any(axis=0), "a history has a '.'", remedy)])
     start = encounters.first.astype(np.int32)
-    root = events.release_root[codes[start, np.arange(rows)]]
+    root = events.initial_state[codes[start, np.arange(rows)]]
     end = np.where(data.freq < 0, encounters.last, steps).astype(np.int32)
     impossible = np.zeros(rows, dtype=bool)
     finished = np.zeros(rows, dtype=bool)
@@ -122,9 +122,9 @@ def _followed_paths(population: Population, follow_up: FollowUp, events: Events)
         _translate(population, encounters.live, process.codes, "at the start of an interval", events)
         reports = _translate(population, encounters.reports, process.reports, "within an interval", events)
         happened[end[dead] - 1, dead] = events.number(reports[end[dead] - 1, dead], 0)
-    if not 0 <= events.release_root[1] < len(process.states):
+    if not 0 <= events.initial_state[1] < len(process.states):
         raise JaxtagError("in a followed process, exactly one state must show the code '1'.")
-    root = np.full(len(data), events.release_root[1])
+    root = np.full(len(data), events.initial_state[1])
     return Paths(np.arange(len(data)), start, end, root, np.ones(len(data), dtype=bool), happened)
 
 

@@ -19,7 +19,7 @@ def smoothed_states(structure: Structure, coef: np.ndarray) -> pd.DataFrame:
     (table, _), states = each[0], list(structure.events.process.states)
     if len(each) > 1:
         weights = np.log(mixture.weights)[:, None]
-        if structure.kernel.process.first_capture is not None:
+        if structure.wiring.process.first_capture is not None:
             place = structure.animals.paths.start, structure.kinds_before_marking[0]
             weights = np.log(np.maximum(mixture.first_captures()[0][:, *place], 1e-300))
         shares = softmax(weights + [logs for _, logs in each], axis=0)[:, table["row"], None]
@@ -41,11 +41,11 @@ def _smoothed(structure: Structure, table_values: Sequence[np.ndarray]) -> tuple
         )
         values = dict(structure.values_at(table_values, [np.maximum(each, 0) for each in situations]))
         moves, seen = np.zeros((len(rows), states, states)), np.zeros((len(rows), 1, states))
-        for move in process.moves(values):
+        for move in process.transitions(values):
             moves[:, move.origin, move.destination] += (
                 np.isin(report, (move.report, events.missed_report)) * move.probability
             )
-        for sighting in process.sightings(values):
+        for sighting in process.emissions(values):
             seen[:, 0, sighting.state] += np.isin(code, (sighting.code, events.missed_code)) * sighting.probability
         return values, moves * seen
 
@@ -54,7 +54,7 @@ def _smoothed(structure: Structure, table_values: Sequence[np.ndarray]) -> tuple
     for step in range(steps + 1):
         new = np.flatnonzero(paths.start == step)
         values, _ = situation(min(step, steps - 1), new)
-        belief[step, new] = start_belief(process, values, paths.root[new], np.zeros((states, len(new)))).T
+        belief[step, new] = start_belief(process, values, paths.initial_state[new], np.zeros((states, len(new)))).T
         if step < steps:
             rows = under_way[step]
             ahead = np.einsum("ri,rij->rj", belief[step, rows], situation(step, rows)[1])

@@ -16,8 +16,8 @@ from jaxtag.design.parameter_design import Design, Latent, Rows, Table, known_ta
 from jaxtag.design.population import Population
 from jaxtag.engine.events import Events
 from jaxtag.engine.first_capture import kinds_before_marking, membership, situations_by_occasion
-from jaxtag.engine.objective import FIRST_STATE, GROUP, INTERVAL, Kernel, Slot
 from jaxtag.engine.paths import Paths, observed_paths
+from jaxtag.engine.wiring import FIRST_STATE, GROUP, INTERVAL, Slot, Wiring
 from jaxtag.likelihoods.first_capture import Chances, first_chances
 from jaxtag.likelihoods.process import AT_RISK
 
@@ -122,7 +122,7 @@ class Structure:
         return self.animals.events
 
     @cached_property
-    def kernel(self) -> Kernel:
+    def wiring(self) -> Wiring:
         slots = [
             Slot(
                 tuple(member.name for member in design.members),
@@ -136,7 +136,7 @@ class Structure:
         known, process = Transform("log", "count", 1), self.events.process
         slots += [Slot((name,), None, known, False) for name in self.animals.inputs]
         slots += [Slot((FIRST_STATE,), tuple(process.states), known, False)] * (len(self.tables) - len(slots))
-        return Kernel(process, tuple(slots))
+        return Wiring(process, tuple(slots))
 
     @cached_property
     def spans(self) -> tuple[slice, ...]:
@@ -161,21 +161,21 @@ class Structure:
     @cached_property
     def kinds_before_marking(self) -> tuple[np.ndarray, np.ndarray]:
         """A number for each row of the data, shared by those with the same chances of first capture; a row of each."""
-        return kinds_before_marking(list(compress(self.tables, self.kernel.before_marking)), len(self.population.data))
+        return kinds_before_marking(list(compress(self.tables, self.wiring.before_marking)), len(self.population.data))
 
     def situations_before_marking(self, animal: np.ndarray) -> list[np.ndarray | None]:
         """Each table's situations [occasions, animals], or None if first captures do not depend on it."""
         acts = [design.parameter.at for design in self.all_designs] + ["interval"] * len(self.tables)
         return [
             situations_by_occasion(self.population, table, at, animal) if used else None
-            for table, at, used in zip(self.tables, acts, self.kernel.before_marking, strict=False)
+            for table, at, used in zip(self.tables, acts, self.wiring.before_marking, strict=False)
         ]
 
     def first_chances(self, table_values: Sequence[Array]) -> tuple[Chances, dict[str, Array]]:
         """For each of the `kinds_before_marking`, with the values [occasions, kinds] that give them."""
-        assert self.kernel.process.first_capture is not None
-        named = self.kernel.name_by_occasion(table_values, self._situations_of_kinds)
-        return first_chances(self.kernel.process.first_capture, named, membership(self.population)), named
+        assert self.wiring.process.first_capture is not None
+        named = self.wiring.name_by_occasion(table_values, self._situations_of_kinds)
+        return first_chances(self.wiring.process.first_capture, named, membership(self.population)), named
 
     @cached_property
     def _situations_of_kinds(self) -> list[np.ndarray | None]:
@@ -200,22 +200,22 @@ class Structure:
 
     def table_values(self, coef: Array) -> list[Array]:
         """Each table's values [situations, components]. `coef` may be a JAX array."""
-        triples = zip(self.tables, self.kernel.slots, self.spans, strict=True)
+        triples = zip(self.tables, self.wiring.slots, self.spans, strict=True)
         values = [table.values(slot.transform, coef[span]) for table, slot, span in triples]
-        if FIRST_STATE in self.kernel.slots[-1].names:
+        if FIRST_STATE in self.wiring.slots[-1].names:
             chances = self.first_chances(values)[0]
-            shares = [chances.state.get(state, 0 * chances.first)[:-1].ravel() for state in self.kernel.process.states]
+            shares = [chances.state.get(state, 0 * chances.first)[:-1].ravel() for state in self.wiring.process.states]
             values[-1] = namespace(coef).stack(shares, axis=1)
         return values
 
     def situations(self, animal: np.ndarray, step: int, caught: np.ndarray, missed: np.ndarray) -> list[np.ndarray]:
         """Each table's situation for animals at a step; negative where a covariate that it needs is missing."""
-        pairs = zip(self.tables, self.kernel.slots, strict=True)
+        pairs = zip(self.tables, self.wiring.slots, strict=True)
         return [table.lookup(animal, step, caught) * ~(missed & slot.on_occasion) for table, slot in pairs]
 
     def values_at(self, table_values: Sequence[Array], situations: Sequence[np.ndarray]) -> Mapping[str, Any]:
         """What the process's functions take."""
-        return self.kernel.name([values[index].T for values, index in zip(table_values, situations, strict=True)])
+        return self.wiring.name([values[index].T for values, index in zip(table_values, situations, strict=True)])
 
 
 def _with_shared(designs: Sequence[Design]) -> tuple[Design, ...]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtag.engine.layout import Layout, Sizes
+from jaxtag.engine.cells.layout import Layout, Sizes
 from jaxtag.engine.runtime.parallel import run_all
 from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError
@@ -180,7 +180,7 @@ def _typical_optimum(
 
 
 def _takes_a_guess(search: Search) -> bool:
-    return not (search.kernel.can_leave_range or any(slot.transform.link == "sin" for slot in search.kernel.slots))
+    return not (search.wiring.can_leave_range or any(slot.transform.link == "sin" for slot in search.wiring.slots))
 
 
 def _from_parent(parent: Solution, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtag.engine.layout import Layout
+from jaxtag.engine.cells.layout import Layout
 from jaxtag.engine.structure import Structure
 from jaxtag.fitting.search import programs
 from jaxtag.fitting.search.starts import default_start, scattered
@@ -51,7 +51,7 @@ class RankTest:
         return np.ascontiguousarray(counts.T).reshape(_SKETCHES, *self.layout.shape)
 
     def redundancy(self, structure: Structure, start: np.ndarray) -> Redundancy:
-        size, problem = structure.size, self.layout.problem(structure)
+        size, objective = structure.size, self.layout.objective(structure, np.zeros(0))
         centres, population = [(start, spread) for spread in (0.7, 0.2, 0.02)], structure.population
         if population.layout == "LDLD" and population.steps > _LIFETIME:
             # Reporting is confounded through the animals that outlive the study, so some must.
@@ -60,7 +60,7 @@ class RankTest:
             point = scattered(structure, centre, np.random.default_rng(0), spread)
             padded = np.pad(point, (0, self.layout.sizes.coefficients - size))
             sketches = [
-                programs.scores(structure.kernel, problem, self._counts(seed) if seed else self._first_counts, padded)
+                programs.scores(objective, self._counts(seed) if seed else self._first_counts, padded)
                 for seed in range(-(-(size + 4) // _SKETCHES))
             ]
             sketch = np.vstack(sketches)[:, :size]

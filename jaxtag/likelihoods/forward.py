@@ -39,7 +39,7 @@ def move_table(
     """
     states, allowed = range(len(process.states)), matches(report, len(process.reports))
     terms: dict[tuple[int, int], list[Array]] = {pair: [] for pair in product(states, states)}
-    for move in (moves := process.moves(values)):
+    for move in (moves := process.transitions(values)):
         terms[move.origin, move.destination].append(allowed[move.report] * move.probability)
     entries = {pair: total(each) for pair, each in terms.items()}
     if aside is not None:
@@ -48,7 +48,7 @@ def move_table(
         share = total(entries[pair] for pair in product(living, living)) * reciprocal(surviving)
         # Such a step starts from the first state, so the other rows do not matter.
         entries |= {(0, to): jnp.where(aside, 0.0 if to else share, entries[0, to]) for to in states}
-    for code, shares in process.releases(values).items():
+    for code, shares in process.initial_probs(values).items():
         mixed = [total(share * entries[state, to] for state, share in shares.items()) for to in states]
         entries = {pair: jnp.where(release == code, mixed[pair[1]], entry) for pair, entry in entries.items()}
     return _columns(entries.values(), len(report)).reshape(len(report), len(states), len(states))
@@ -56,7 +56,7 @@ def move_table(
 
 def sighting_table(process: Process, values: Values, code: Array) -> Array:
     """[rows, states] the probability of the row's code in each state; one past the last code is '.'."""
-    allowed, sightings = matches(code, len(process.codes)), process.sightings(values)
+    allowed, sightings = matches(code, len(process.codes)), process.emissions(values)
     entries = (
         total(allowed[each.code] * each.probability for each in sightings if each.state == state)
         for state in range(len(process.states))

@@ -124,7 +124,7 @@ class Process:
         """How histories are read: "LLLL" or "LDLD"."""
         return "LDLD" if len(self.reports) > 1 else "LLLL"
 
-    def moves(self, values: Values) -> list[Move]:
+    def transitions(self, values: Values) -> list[Move]:
         """Every way through an interval, at the given values."""
         rows = {state: {state: 1.0} for state in self.states} | dict(call(self.transition, values))
         moves = []
@@ -135,7 +135,7 @@ class Process:
                 moves.append(Move(self._state(origin), self._state(destination), report, probability))
         return moves
 
-    def sightings(self, values: Values) -> list[Sighting]:
+    def emissions(self, values: Values) -> list[Sighting]:
         """Everything that can be observed of each state, at the given values."""
         rows = {state: {NOTHING: 1.0} for state in self.states} | dict(call(self.observation, values))
         return [
@@ -144,7 +144,7 @@ class Process:
             for code, probability in row.items()
         ]
 
-    def releases(self, values: Values) -> dict[int, dict[int, Array]]:
+    def initial_probs(self, values: Values) -> dict[int, dict[int, Array]]:
         """For each code that `release` describes, the probability of each state."""
         rows = call(self.release, values) if self.release else {}
         return {

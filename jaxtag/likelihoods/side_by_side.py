@@ -43,7 +43,7 @@ def _step(process: Process, seen: Observations, step: Array, values: Values, bel
         matches(_at(seen.report, step), len(process.reports)),
         matches(_at(seen.code, step), len(process.codes)),
     )
-    moves, sightings = process.moves(values), process.sightings(values)
+    moves, sightings = process.transitions(values), process.emissions(values)
     after = [
         total(
             belief[each.origin] * (reports[each.report] * each.probability)

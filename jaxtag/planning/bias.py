@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtag.engine import objective
-from jaxtag.engine.derivatives import Controls, derivatives
-from jaxtag.fitting.search.optimiser import Optimum, minimise
+from jaxtag.fitting.search.optimiser import Controls, Optimum, minimise
 from jaxtag.planning.information import (
     Forecast,
     expected_counts,
@@ -41,7 +39,7 @@ def limiting_estimates(
     weights = cells[:-1].reshape(fitted.shape)
 
     def loss(point: Array) -> Array:
-        return -objective.log_likelihood(fitted.kernel, fitted.point(point, effort), fitted.problem, weights)
+        return fitted.objective.with_weights(weights).value(fitted.point(point, effort))
 
     found = _search(fitted, starts, *jax.lax.stop_gradient((weights, effort)))
     inverse, flat = solve_where_determined(found.hessian, jnp.eye(len(found.point)), _FLAT)
@@ -62,9 +60,7 @@ def _search(fitted: Forecast, starts: Array, weights: Array, effort: Array) -> O
     controls, own = Controls(size, refresh=1, stride=1, iterations=300), jnp.argsort(fitted.order)[:size]
 
     def evaluate(point: Array, work: Array) -> tuple[Array, Array, Array]:
-        value, gradient, hessian = derivatives(
-            fitted.kernel, fitted.problem, weights, controls, fitted.point(point, effort), work
-        )
+        value, gradient, hessian = fitted.objective.with_weights(weights).derivatives(fitted.point(point, effort), work)
         return value, gradient[own], hessian[own][:, own]
 
     found = jax.lax.map(lambda start: minimise(evaluate, start, controls), starts)

@@ -12,8 +12,8 @@ from jax import Array
 from jaxtag.design.links import Array as Either
 from jaxtag.design.links import namespace
 from jaxtag.design.parameter_design import Table
-from jaxtag.engine import objective
-from jaxtag.engine.layout import Layout
+from jaxtag.engine.cells.layout import Layout
+from jaxtag.engine.cells.objective import MergedCells
 from jaxtag.engine.paths import Paths
 from jaxtag.engine.structure import Structure
 from jaxtag.simulation.expected import Flow
@@ -27,11 +27,10 @@ NO_INFORMATION = 1e-12
 class Forecast:
     """A model's likelihood on all the paths that a plan allows. It is passed to programs, never closed over."""
 
-    kernel: objective.Kernel = field(metadata={"static": True})
     shape: tuple[int, ...] = field(metadata={"static": True})  # of the cells
-    problem: objective.Problem
+    objective: MergedCells  # with no weights
     factors: Any  # [steps, paths] the cells whose product is a path's probability; -1 where there is none
-    order: Any  # where each coefficient of the problem lies among the model's, followed by the log efforts
+    order: Any  # where each coefficient of the objective lies among the model's, followed by the log efforts
     flow: Flow
 
     @classmethod
@@ -50,14 +49,14 @@ class Forecast:
         extended = Structure(structure.animals, structure.designs, tuple(tables))
         layout = Layout([extended], paths)
         factors = layout.factors[:, layout.path_of]
-        return cls(structure.kernel, layout.shape, layout.problem(extended), factors, np.concatenate(order), flow)
+        return cls(layout.shape, layout.objective(extended, np.zeros(0)), factors, np.concatenate(order), flow)
 
     def point(self, coef: Array, effort: Array) -> Array:
         return jnp.concatenate([coef, jnp.log(effort)])[self.order]
 
     def log_probabilities(self, coef: Array, effort: Array) -> Array:
         """[paths]; NaN if some probability is negative."""
-        cells = objective.cell_probabilities(self.kernel, self.point(coef, effort), self.problem).ravel()
+        cells = self.objective.cell_probabilities(self.point(coef, effort)).ravel()
         logs = jnp.append(jnp.log(jnp.where(cells < 1e-100, 1e-100, cells)), 0.0)
         # Step by step, a Jacobian never holds steps * paths * coefficients numbers.
         first = jnp.full(self.factors.shape[1], jnp.where(jnp.any(cells < -1e-12), jnp.nan, 0.0))

@@ -80,7 +80,7 @@ def _grown(
     return new._replace(
         caught=structure.events.is_capture[event],
         probability=new.probability * possible.probability[choice, rows],
-        belief=possible.belief[choice, :, rows].T,
+        belief=possible.filtered_probs[choice, :, rows].T,
     )
 
 
@@ -97,14 +97,14 @@ def _without_asides(events: Events, possible: Outcomes, old: _Open, step: int) -
     as_they_are = possible.probability * ~events.is_capture[event, None] * np.where(is_blank, ~promised, ~silent)
 
     unreported = events.number(events.missed_report, codes := np.unique(code))
-    living = possible.probability[:, None] * possible.belief * events.is_lively[:, None]
+    living = possible.probability[:, None] * possible.filtered_probs * events.is_alive[:, None]
     joint = np.tensordot(codes[:, None] == code, living, 1)
     chance = joint.sum(axis=1)
     can_be_kept = events.is_capture[unreported, None] | (step < len(old.events) - 1)
     return Outcomes(
         np.append(event, unreported),
         np.concatenate([as_they_are, chance * ~silent * can_be_kept]),
-        np.concatenate([possible.belief, joint / np.where(chance > 0, chance, 1)[:, None]]),
+        np.concatenate([possible.filtered_probs, joint / np.where(chance > 0, chance, 1)[:, None]]),
     )
 
 
@@ -119,12 +119,14 @@ def _with_asides(structure: Structure, values: Sequence[np.ndarray], paths: Path
         caught = paths.caught_before(step, events, rows)
         node, firsts = distinct([paths.animal[rows], caught], len(rows))
         sinks[step, rows], animal, caught = nodes + node, paths.animal[rows[firsts]], caught[firsts]
-        living, count = events.is_lively / events.is_lively.sum(), len(animal)
+        living, count = events.is_alive / events.is_alive.sum(), len(animal)
         blank = np.full(count, events.number(0, events.missed_code))
         possible = outcomes(
             structure, values, step, animal, caught, np.full(count, -1), np.tile(living, (count, 1)).T, blank
         )
-        choice, node = np.nonzero(possible.probability * possible.belief[:, events.is_lively].sum(axis=1) > _IMPOSSIBLE)
+        choice, node = np.nonzero(
+            possible.probability * possible.filtered_probs[:, events.is_alive].sum(axis=1) > _IMPOSSIBLE
+        )
         happened, start = (
             np.tile(possible.events[choice].astype(events.dtype), (len(sinks), 1)),
             np.full(len(node), step),
@@ -158,7 +160,7 @@ def stretches(structures: Sequence[Structure], coef: np.ndarray) -> tuple[Paths,
         new = np.flatnonzero(releases.start == step)
         animal = examples[kind[np.append(new, closed.animal[again])]]
         root, caught = (
-            np.append(releases.root[new], known[again]),
+            np.append(releases.initial_state[new], known[again]),
             np.append(releases.caught[new], closed.caught[again]),
         )
         node, firsts = distinct([animal, root, caught], len(animal))
@@ -201,7 +203,7 @@ def whole_histories(structure: Structure, coef: np.ndarray, animals: np.ndarray)
 
     def released(step: int) -> _Open:
         new = animals[start[animals] == step]
-        return _Open.at(structure, step, new, new, releases.root[new], releases.caught[new])
+        return _Open.at(structure, step, new, new, releases.initial_state[new], releases.caught[new])
 
     idle = released(steps)
     going = idle.take(slice(0))

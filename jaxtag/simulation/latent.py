@@ -55,7 +55,7 @@ class Dealer:
             node = self._node_of_level[self._level[own], groups.replicate]
         else:
             shares = self._weights
-            if structure.kernel.process.first_capture is not None:
+            if structure.wiring.process.first_capture is not None:
                 shares = np.maximum(self.first_captures[:, step, structure.kinds_before_marking[0][own]].T, 1e-300)
             counts = self._generator.multinomial(groups.size, shares / shares.sum(axis=-1, keepdims=True))
             entry, node = np.nonzero(counts)

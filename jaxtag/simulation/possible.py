@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtag.design.distinct import codes_of, distinct
+from jaxtag.engine.cells.merging import rank_within
 from jaxtag.engine.filtering import outcomes
-from jaxtag.engine.merging import rank_within
 from jaxtag.engine.paths import Paths
 from jaxtag.engine.structure import Structure
 from jaxtag.likelihoods.recovery import is_recovery
@@ -46,7 +46,7 @@ def possible_stretches(structures: Sequence[Structure], coef: np.ndarray) -> Pat
 
     def fresh(step: int, animal: np.ndarray, root: np.ndarray, caught: np.ndarray) -> _Frontier:
         new = observed.start[released] == step
-        animal, root = np.append(animal, stand_in[new]), np.append(root, observed.root[released[new]])
+        animal, root = np.append(animal, stand_in[new]), np.append(root, observed.initial_state[released[new]])
         caught = np.append(caught, observed.caught[released[new]])
         keep = distinct([animal, root, caught], len(animal))[1]
         belief, past = np.zeros((len(events.process.states), len(keep))), np.zeros((steps, len(keep)), events.dtype)
@@ -65,7 +65,9 @@ def possible_stretches(structures: Sequence[Structure], coef: np.ndarray) -> Pat
         possible = outcomes(structure, table_values, step, old.animal, old.caught, root, old.belief)
         choice, rows = np.nonzero(possible.probability > 1e-13)
         event = possible.events[choice]
-        grown = old.take(rows)._replace(caught=events.is_capture[event], belief=possible.belief[choice, :, rows].T)
+        grown = old.take(rows)._replace(
+            caught=events.is_capture[event], belief=possible.filtered_probs[choice, :, rows].T
+        )
         grown.events[step] = event
         revealed = events.reveals[event] >= 0
         # An unfinished stretch is a sum of cells. It stands in for its longer forms, which may not all be kept.
@@ -114,11 +116,11 @@ def _kinds_of_release(structures: Sequence[Structure], generator: np.random.Gene
     kind, earliest = distinct(
         (each[rows] for each in (*(table.lookup.kind_of for table in tables), *missed)), len(rows)
     )
-    chosen = distinct([kind, paths.start[rows], paths.root[rows]], len(rows))[1]
+    chosen = distinct([kind, paths.start[rows], paths.initial_state[rows]], len(rows))[1]
     if len(earliest) > _KINDS:
         sample = [
             generator.choice(earliest, _KINDS, replace=False),
-            distinct([paths.start[rows], paths.root[rows]], len(rows))[1],
+            distinct([paths.start[rows], paths.initial_state[rows]], len(rows))[1],
         ]
         for design in dict.fromkeys(design for structure in structures for design in structure.designs):
             kind_of = design.grid.lookup.kind_of

@@ -170,7 +170,7 @@ class Simulator:
         for step in range(steps):
             new, nodes, released = dealer.deal(step, *newly_released(step, len(animal)), len(animal))
             node = np.concatenate([node, nodes])
-            root = np.concatenate([np.full(len(animal), -1), paths.root[new]])
+            root = np.concatenate([np.full(len(animal), -1), paths.initial_state[new]])
             animal, caught = np.concatenate([animal, new]), np.concatenate([caught, np.ones(len(new), dtype=bool)])
             parent = np.concatenate([going, np.full(len(new), -1)])
             groups = Groups._make(np.concatenate(each) for each in zip(groups, released, strict=True))
@@ -202,7 +202,7 @@ class Simulator:
                 animal[old[going]],
                 node[old[going]],
                 events.is_capture[event[going]],
-                possible.belief[chosen[going], :, old[going]].T,
+                possible.filtered_probs[chosen[going], :, old[going]].T,
             )
         idle, released = newly_released(steps, 0)
         found = self._assemble(tree, [*ended, (-1 - steps, False, idle, released)], replicates)

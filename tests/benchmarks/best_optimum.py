@@ -17,7 +17,7 @@ import pandas as pd
 
 import jaxtag as jt
 from jaxtag.api.result import record_of
-from jaxtag.engine.layout import Sizes
+from jaxtag.engine.cells.layout import Sizes
 
 
 class OneMark(jt.MarkLoss):

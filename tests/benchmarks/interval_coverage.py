@@ -22,7 +22,7 @@ import pandas as pd
 
 import jaxtag as jt
 from jaxtag.api.result import record_of
-from jaxtag.engine.layout import Sizes
+from jaxtag.engine.cells.layout import Sizes
 
 TARGET, SEED = 0.9, 1
 # Replicates are drawn in rounds, so that a longer run begins with those of a shorter one.

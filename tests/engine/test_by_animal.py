@@ -8,15 +8,15 @@ from awkward import OCCASIONS, awkward_data, half
 from scipy.special import expit
 
 import jaxtag as jt
-from jaxtag.engine import layout as merged
-from jaxtag.engine import objective
 from jaxtag.engine.by_animal.layout import AnimalLayout, can_go_by_animal
-from jaxtag.engine.derivatives import EXACT, Controls, derivatives
+from jaxtag.engine.cells import layout as merged
+from jaxtag.engine.objective import EXACT
 from jaxtag.engine.runtime.compilation import Unoptimised
 from jaxtag.fitting.search import on_all_cores
 from jaxtag.fitting.search.starts import default_start
 
-VALUE, DERIVATIVES = Unoptimised(objective.log_likelihood, 1), Unoptimised(derivatives, 1)
+VALUE = Unoptimised(lambda objective, coef: -objective.value(coef), 0)
+DERIVATIVES = Unoptimised(lambda objective, *at: objective.derivatives(*at), 0)
 
 
 def live(**options):
@@ -98,7 +98,7 @@ def near_the_start(structure):
 
 def value_in(layout, structure, point):
     point = np.pad(point, (0, layout.sizes.coefficients - structure.size))
-    return float(VALUE(structure.kernel, point, layout.problem(structure), layout.observed_weights))
+    return float(VALUE(layout.objective(structure), point))
 
 
 @pytest.mark.slow
@@ -107,7 +107,7 @@ def test_the_likelihood_and_its_derivatives_are_those_of_the_merged_cells(name, 
     structure = (QUICK | OTHERS)[name]()._record.structure
     assert can_go_by_animal(structure)
     cells, animals, point = merged.Layout([structure]), AnimalLayout([structure]), near_the_start(structure)
-    arguments = structure.kernel, animals.problem(structure), animals.observed_weights, Controls(len(point), 1, 1, 1)
+    arguments = (animals.objective(structure),)
     value, gradient, hessian = DERIVATIVES(*arguments, point, EXACT)
     assert np.isfinite(value) and -value == pytest.approx(value_in(cells, structure, point), rel=1e-11)
     steps = 1e-5 * np.eye(len(point))
@@ -126,7 +126,7 @@ def test_the_models_of_a_set_share_one_shape(formulas, few_situations_are_many):
     first, designs = live()._record, {}
     structures = [first.with_formulas({"Phi": each}, designs).structure for each in formulas]
     animals, cells = AnimalLayout(structures), merged.Layout(structures)
-    assert (animals.problem(structures[0]).blocks.fields[0].loadings is None) == ("fat" in formulas[1])
+    assert (animals.objective(structures[0]).blocks.fields[0].loadings is None) == ("fat" in formulas[1])
     for structure in structures:
         point = near_the_start(structure)
         assert value_in(animals, structure, point) == pytest.approx(value_in(cells, structure, point), rel=1e-11)
@@ -160,7 +160,7 @@ def test_a_covariate_is_needed_only_until_the_history_ends():
 def test_the_parts_that_threads_take_add_up_to_the_whole(monkeypatch):
     structure = live(Phi="size")._record.structure
     animals, point = AnimalLayout([structure]), near_the_start(structure)
-    arguments = structure.kernel, animals.problem(structure), animals.observed_weights, Controls(3, 1, 1, 1), point
+    arguments = animals.objective(structure), point
     whole = on_all_cores.on_all_cores(*arguments, EXACT)
     for work in (1, 200):
         monkeypatch.setattr(on_all_cores, "_WORK_IN_A_PART", work)

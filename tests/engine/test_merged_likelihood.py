@@ -9,7 +9,6 @@ from scipy.special import expit, ndtr, softmax
 
 import jaxtag as jt
 from jaxtag.data.histories import unchecked
-from jaxtag.engine import objective
 from jaxtag.fitting.maximum_likelihood import estimator_of
 
 
@@ -111,13 +110,13 @@ def test_the_closed_form_hessian_is_the_automatic_one(barker_model):
 
 def test_the_closed_form_gradient_has_the_right_derivatives(barker_model):
     structure, estimator = barker_model._record.structure, estimator_of(barker_model._record)
-    problem, generator = estimator.layout.problem(structure), np.random.default_rng(0)
+    objective, generator = estimator.layout.objective(structure), np.random.default_rng(0)
     point = generator.normal(0, 0.5, estimator.layout.sizes.coefficients)
 
     def log_likelihood(x):
         # The last entry bends the counts, by which study design differentiates.
         weights = estimator.weights * (1 + x[-1] * np.cos(np.arange(estimator.weights.shape[-1])))
-        return objective.log_likelihood(structure.kernel, x[:-1], problem, weights)
+        return -objective.with_weights(weights).value(x[:-1])
 
     x = np.append(point, 0.1)
     value, gradient, hessian = (jax.jit(order(log_likelihood)) for order in (lambda f: f, jax.grad, jax.hessian))

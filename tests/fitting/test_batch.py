@@ -195,7 +195,7 @@ def test_the_fitting_programs_lower_for_cuda(model, capacity):
     model = model()
     search = Search(model._record.layout, model._record.structure, capacity=capacity)
     arguments = search.arguments(model._record.layout.observed_weights[None], np.zeros(search.size))
-    program = jax.jit(lambda *rest: tuple(programs.maximise.function(search.kernel, capacity > 1, *rest)))
+    program = jax.jit(lambda *rest: tuple(programs.maximise.function(capacity > 1, *rest)))
     exported = jax.export.export(program, platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",) and "lapack" not in exported.mlir_module()
 

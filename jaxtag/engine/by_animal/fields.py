@@ -10,8 +10,8 @@ from jax import Array
 from jaxtag.design.distinct import distinct
 from jaxtag.design.links import Transform
 from jaxtag.design.parameter_design import Table
-from jaxtag.engine.layout import has_many_situations
-from jaxtag.engine.merging import rank_within
+from jaxtag.engine.cells.layout import has_many_situations
+from jaxtag.engine.cells.merging import rank_within
 from jaxtag.likelihoods.forward import take
 
 _MOST_LOADINGS, _NUMBERS_AT_ONCE = 8, 500_000

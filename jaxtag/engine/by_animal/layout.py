@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from jaxtag.design.parameter_design import Table
+from jaxtag.engine.blocks import sampling_stride
 from jaxtag.engine.by_animal.block import AnimalBlock, Marking
 from jaxtag.engine.by_animal.fields import Field, fields_of
+from jaxtag.engine.by_animal.objective import SideBySide
+from jaxtag.engine.cells.layout import Layout, Sizes, distinct_paths, is_individual, refuse_missing_covariates
 from jaxtag.engine.first_capture import membership
-from jaxtag.engine.layout import Layout, Sizes, distinct_paths, is_individual, refuse_missing_covariates
-from jaxtag.engine.objective import FIRST_STATE, Problem
 from jaxtag.engine.structure import Structure
+from jaxtag.engine.wiring import FIRST_STATE
 from jaxtag.likelihoods.recovery import is_recovery
 from jaxtag.likelihoods.side_by_side import Observations
 
@@ -24,14 +26,14 @@ _WIDEST, _COST_OF_A_BLOCK = 256, 32  # in animals
 
 def can_go_by_animal(structure: Structure) -> bool:
     """Whether the likelihood is a plain sum over the animals, with no limits that only the merged cells enforce."""
-    kernel, first = structure.kernel, structure.kernel.process.first_capture
-    later = kernel.process.transition, kernel.process.observation
+    wiring, first = structure.wiring, structure.wiring.process.first_capture
+    later = wiring.process.transition, wiring.process.observation
     return not (
-        kernel.can_leave_range
-        or len(kernel.process.states) > _MOST_STATES
-        or any(slot.over_time for slot in kernel.slots)
+        wiring.can_leave_range
+        or len(wiring.process.states) > _MOST_STATES
+        or any(slot.over_time for slot in wiring.slots)
         or (first is not None and (first.unseen is not None or first.by_cohort))
-        or (FIRST_STATE in kernel.slots[-1].names and kernel.taken_by(*later)[-1])
+        or (FIRST_STATE in wiring.slots[-1].names and wiring.taken_by(*later)[-1])
     )
 
 
@@ -51,8 +53,8 @@ class AnimalLayout:
 
     def __init__(self, structures: Sequence[Structure]) -> None:
         first = structures[0]
-        self.kernel, self.events, self.population = first.kernel, first.events, first.population
-        self.observed, process = first.animals.paths, first.kernel.process
+        self.wiring, self.events, self.population = first.wiring, first.events, first.population
+        self.observed, process = first.animals.paths, first.wiring.process
         slots = [list(dict.fromkeys(tables)) for tables in zip(*(each.tables for each in structures), strict=True)]
         self.paths, self.path_of = distinct_paths(self.observed, [table for own in slots for table in own])
         self._path, self._place = _blocks(self.paths.start, self.paths.end)
@@ -65,9 +67,9 @@ class AnimalLayout:
         self._step = np.minimum(self._start[:, None] + since, self.population.steps - 1).astype(np.int32)[..., None]
         self._seen = self._observations(length)
 
-        taken = self.kernel.taken_by(process.transition, process.observation, process.release)
+        taken = self.wiring.taken_by(process.transition, process.observation, process.release)
         self._fields: dict[Table, Field] = {}
-        for slot, own, is_taken in zip(self.kernel.slots, slots, taken, strict=True):
+        for slot, own, is_taken in zip(self.wiring.slots, slots, taken, strict=True):
             if is_taken and FIRST_STATE not in slot.names:
                 self._fields |= fields_of({table: self._situations(table, slot.on_occasion) for table in own})
         self._before = self._fields_before_marking(structures) if process.first_capture else {}
@@ -87,7 +89,7 @@ class AnimalLayout:
     def _observations(self, length: np.ndarray) -> Observations:
         events, happened = self.events, self._events(self._step)
         own = np.where(self._active, happened, events.dtype.type(len(events.code) - 1))
-        both = np.stack([own, events.blank[happened]] if is_recovery(self.kernel.process) else [own], axis=2)
+        both = np.stack([own, events.blank[happened]] if is_recovery(self.wiring.process) else [own], axis=2)
         return Observations._make([events.report.astype(np.int8)[both], events.code.astype(np.int8)[both], length])
 
     def _situations(self, table: Table, on_occasion: bool) -> np.ndarray:
@@ -104,7 +106,7 @@ class AnimalLayout:
         return np.maximum(met, 0)
 
     def _fields_before_marking(self, structures: Sequence[Structure]) -> dict[Table, Field]:
-        slots: list[dict[Table, np.ndarray]] = [{} for _ in self.kernel.slots]
+        slots: list[dict[Table, np.ndarray]] = [{} for _ in self.wiring.slots]
         for structure in structures:
             found = structure.situations_before_marking(self.paths.animal[self._path.ravel()])
             for own, table, met in zip(slots, structure.tables, found, strict=True):
@@ -115,15 +117,22 @@ class AnimalLayout:
     @cached_property
     def _shared(self) -> tuple[Any, ...]:
         sessions = membership(self.population)
-        member = np.tile(sessions, (len(self._path), 1, 1)) if self.kernel.process.first_capture else None
-        return self._seen, self.paths.root[self._path].astype(np.int16), member, self._start
+        member = np.tile(sessions, (len(self._path), 1, 1)) if self.wiring.process.first_capture else None
+        return self._seen, self.paths.initial_state[self._path].astype(np.int16), member, self._start
 
-    def problem(self, structure: Structure) -> Problem:
+    def objective(self, structure: Structure, weights: np.ndarray | None = None) -> SideBySide:
         """The arrays of one of the structures. Its coefficients come first, and any others have no effect."""
         seen, root, member, start = self._shared
         marking = None if member is None else Marking(tuple(map(self._before.get, structure.tables)), member, start)
         block = AnimalBlock(tuple(map(self._fields.get, structure.tables)), seen, root, marking)
-        return Problem(self.sizes.columns_of(structure), block)
+        return SideBySide(
+            wiring=structure.wiring,
+            size=self.sizes.coefficients,
+            columns=self.sizes.columns_of(structure),
+            blocks=block,
+            weights=self.observed_weights if weights is None else weights,
+            stride=sampling_stride(self.sizes.blocks, 40),
+        )
 
     def weights(self, counts: np.ndarray) -> np.ndarray:
         """The number of animals with each history, from the number in each row of the data."""

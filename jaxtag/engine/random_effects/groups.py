@@ -8,12 +8,13 @@ import pandas as pd
 from jaxtag.design.distinct import distinct
 from jaxtag.design.latent import group_column
 from jaxtag.design.parameter_design import Table
+from jaxtag.engine.cells.objective import Predictor
 from jaxtag.engine.first_capture import membership
-from jaxtag.engine.objective import FIRST_STATE, Predictor
 from jaxtag.engine.random_effects.integral import Arrays, Caught, Scheme, Source, gathered
 from jaxtag.engine.random_effects.recursion import Met, Seen
 from jaxtag.engine.random_effects.terms import Subset
 from jaxtag.engine.structure import Structure
+from jaxtag.engine.wiring import FIRST_STATE
 from jaxtag.formulas.levels import label
 
 _WIDTH = 128
@@ -36,14 +37,16 @@ class Groups:
 
     def __init__(self, structure: Structure, subset: Subset) -> None:
         self.structure, self.subset, paths = structure, subset, structure.animals.paths
-        kernel, data = structure.kernel, structure.population.data
+        wiring, data = structure.wiring, structure.population.data
         alone = bool(structure.latent and structure.latent.alone)
-        self.scheme = Scheme(kernel, alone, bool((paths.root >= len(kernel.process.states)).any()))
+        self.scheme = Scheme(wiring, alone, bool((paths.initial_state >= len(wiring.process.states)).any()))
         level = np.zeros(len(data), dtype=int)
         if not alone:
             level, self.levels = group_of(structure, subset.terms[0].variable)
         kinds = (table.lookup.kind_of for table in structure.tables)
-        number, firsts = distinct([level, *kinds, paths.start, paths.end, paths.root, *paths.events], len(data))
+        number, firsts = distinct(
+            [level, *kinds, paths.start, paths.end, paths.initial_state, *paths.events], len(data)
+        )
         order = np.lexsort((paths.end[firsts], paths.start[firsts]))
         self.place, size = np.argsort(order)[number], _padded(-(-len(firsts) // _WIDTH)) * _WIDTH
         # Padding repeats the last animal, with a count of 0.
@@ -53,7 +56,7 @@ class Groups:
         count = np.bincount(self.place, np.abs(data.freq), size)
         group = np.arange(size) if alone else level[self._rows]
         self.occupied = np.bincount(group, count, self.size) > 0
-        self._kinds = structure.kinds_before_marking[1] if kernel.process.first_capture else np.zeros(1, dtype=int)
+        self._kinds = structure.kinds_before_marking[1] if wiring.process.first_capture else np.zeros(1, dtype=int)
         self._kinds = np.pad(self._kinds, (0, _padded(len(self._kinds)) - len(self._kinds)), mode="edge")
         self.arrays = Arrays._make([self._sources(), self._seen(), *map(_blocks, (count, group)), self._caught()])
 
@@ -63,13 +66,13 @@ class Groups:
 
     def _seen(self) -> Seen:
         paths, events = self.structure.animals.paths.take(self._rows), self.structure.events
-        arrays = events.report[paths.events], events.code[paths.events], paths.start, paths.end, paths.root
+        arrays = events.report[paths.events], events.code[paths.events], paths.start, paths.end, paths.initial_state
         report, code, start, end, root = (_blocks(each.astype(np.int32)) for each in arrays)
         return Seen._make([report, code, start, end, root, start.min(axis=1), end.max(axis=1)])
 
     def _caught(self) -> Caught | None:
         structure, paths = self.structure, self.structure.animals.paths
-        if structure.kernel.process.first_capture is None:
+        if structure.wiring.process.first_capture is None:
             return None
         member, (kind, examples) = membership(structure.population), structure.kinds_before_marking
         freq, size = np.abs(structure.population.data.freq), len(self._kinds)
@@ -97,13 +100,13 @@ class Groups:
         ]
 
     def _sources(self) -> tuple[Source, ...]:
-        structure, kernel, process = self.structure, self.structure.kernel, self.structure.kernel.process
-        taken = kernel.taken_by(process.transition, process.observation, process.release)
+        structure, wiring, process = self.structure, self.structure.wiring, self.structure.wiring.process
+        taken = wiring.taken_by(process.transition, process.observation, process.release)
         early = structure.situations_before_marking(self._rows) if process.first_capture else [None] * len(taken)
         kinds = structure.situations_before_marking(self._kinds) if process.first_capture else early
         sources = []
         for table, slot, span, used, steps, occasions, by_kind in zip(
-            structure.tables, kernel.slots, structure.spans, taken, self._by_step(), early, kinds, strict=True
+            structure.tables, wiring.slots, structure.spans, taken, self._by_step(), early, kinds, strict=True
         ):
             indices = [
                 _blocks(steps) if used and FIRST_STATE not in slot.names else None,

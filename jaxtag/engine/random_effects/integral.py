@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtag.engine.objective import Kernel, Predictor
+from jaxtag.engine.cells.objective import Predictor
 from jaxtag.engine.random_effects.recursion import Met, Seen, first_capture_chances, history_logs
+from jaxtag.engine.wiring import Wiring
 from jaxtag.likelihoods.first_capture import cohort_constant, unseen_log_likelihood
 from jaxtag.likelihoods.forward import take, weighted_log
 from jaxtag.likelihoods.process import total
@@ -24,7 +25,7 @@ from jaxtag.likelihoods.process import total
 class Scheme(NamedTuple):
     """The static part."""
 
-    kernel: Kernel
+    wiring: Wiring
     alone: bool  # whether each animal is a group
     releases: bool  # whether some animals start in doubt of their state
 
@@ -80,7 +81,7 @@ class Integral(NamedTuple):
 def _tables(scheme: Scheme, coef: Array, arrays: Arrays) -> tuple[tuple, tuple, tuple, Array]:
     """Each slot's values by step, by occasion and by kind, and whether all are in their range."""
     found, valid = [], jnp.ones((), dtype=bool)
-    for slot, source in zip(scheme.kernel.slots, arrays.sources, strict=True):
+    for slot, source in zip(scheme.wiring.slots, arrays.sources, strict=True):
         (matrix, offset, fixed, length), transform = source.predictor, slot.transform
         table = matrix @ take(coef, source.columns) + offset
         is_random = any(each is not None for each in source[5:])
@@ -124,11 +125,11 @@ def _block_logs(
     scheme: Scheme, member: Array | None, rest: tuple, scores: Array, values: tuple, factor: Array
 ) -> Array:
     """[nodes, width] the log probability of each history."""
-    (seen, *more), kernel, effects = rest, scheme.kernel, _effects(factor, scores)
+    (seen, *more), wiring, effects = rest, scheme.wiring, _effects(factor, scores)
     by_step, by_occasion = map(_met, values, more)
     if member is None:
-        return history_logs(kernel, scheme.releases, by_step, None, effects, seen)
-    by_state, _ = first_capture_chances(kernel, by_occasion, effects)
+        return history_logs(wiring, scheme.releases, by_step, None, effects, seen)
+    by_state, _ = first_capture_chances(wiring, by_occasion, effects)
     is_first = jnp.arange(member.shape[1])[:, None] == seen.start
     first = {state: jnp.sum(is_first[:, None] * each, axis=0) for state, each in by_state.items()}
     chance = total(first.values())
@@ -136,16 +137,16 @@ def _block_logs(
     if not scheme.alone:
         in_session = member.T @ (member @ is_first)
         chance /= jnp.maximum(jnp.sum(in_session[:, None] * total(by_state.values()), axis=0), 1e-100)
-    return history_logs(kernel, scheme.releases, by_step, shares, effects, seen) + jnp.log(jnp.maximum(chance, 1e-300))
+    return history_logs(wiring, scheme.releases, by_step, shares, effects, seen) + jnp.log(jnp.maximum(chance, 1e-300))
 
 
 def _conditioning(scheme: Scheme, arrays: Arrays, nodes: Nodes, kinds: tuple, factor: Array) -> tuple[Array, Array]:
     """What the animals never seen add to the log-likelihood, and the mean chance of being seen [sessions, kinds]."""
-    caught, model = arrays.caught, scheme.kernel.process.first_capture
+    caught, model = arrays.caught, scheme.wiring.process.first_capture
     if caught is None or model is None or not scheme.alone:
         return jnp.zeros(()), jnp.ones((1, 1))
     met = _met(kinds, tuple(source.by_kind for source in arrays.sources))
-    by_state, named = first_capture_chances(scheme.kernel, met, _effects(factor, nodes.plain[0].T[..., None]))
+    by_state, named = first_capture_chances(scheme.wiring, met, _effects(factor, nodes.plain[0].T[..., None]))
     seen = caught.member @ jnp.sum(total(by_state.values()) * nodes.plain[1][:, None], axis=1)
     value = cohort_constant(model, caught.first) - weighted_log(caught.member @ caught.first, seen)
     if model.unseen is not None:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtag.design.links import LINKS
-from jaxtag.engine.objective import FIRST_STATE, Kernel, Slot
+from jaxtag.engine.wiring import FIRST_STATE, Slot, Wiring
 from jaxtag.likelihoods.process import call, matches, total
 
 # A shorter history that matters cannot underflow, so its beliefs need no rescaling.
@@ -59,48 +59,48 @@ def real_values(slot: Slot, met: Met, effects: Array) -> Array:
     return values if met.length is None else transform.over_interval(values, met.length)
 
 
-def first_capture_chances(kernel: Kernel, met: tuple[Met | None, ...], effects: Array) -> tuple[dict, dict[str, Any]]:
+def first_capture_chances(wiring: Wiring, met: tuple[Met | None, ...], effects: Array) -> tuple[dict, dict[str, Any]]:
     """The chance [occasions, nodes or 1, animals] of first capture in each state, and the values that give it."""
     named: dict[str, Any] = {}
-    for slot, each in zip(kernel.slots, met, strict=True):
+    for slot, each in zip(wiring.slots, met, strict=True):
         if each is not None:
             values = real_values(slot, each, effects)
             own = values[:, 0] if slot.keys is None else dict(zip(slot.keys, values.swapaxes(0, 1), strict=True))
             named |= dict.fromkeys(slot.names, values[0] if slot.over_time else own)
-    assert kernel.process.first_capture is not None
-    return dict(call(kernel.process.first_capture.chances, named)), named
+    assert wiring.process.first_capture is not None
+    return dict(call(wiring.process.first_capture.chances, named)), named
 
 
 def history_logs(
-    kernel: Kernel, releases: bool, met: tuple[Met | None, ...], first_state: dict | None, effects: Array, seen: Seen
+    wiring: Wiring, releases: bool, met: tuple[Met | None, ...], first_state: dict | None, effects: Array, seen: Seen
 ) -> Array:
     """[nodes, animals] from each first release. `releases` says whether some start in doubt of their state."""
     varying = tuple(each if each is not None and len(each.values) > 1 else None for each in met)
-    constant = kernel.name(
+    constant = wiring.name(
         [
             None if each is None or len(each.values) > 1 else list(real_values(slot, each, effects)[0])
-            for slot, each in zip(kernel.slots, met, strict=True)
+            for slot, each in zip(wiring.slots, met, strict=True)
         ]
     )
     constant |= {} if first_state is None else {FIRST_STATE: first_state}
-    *belief, scale = _run(kernel, releases, (constant, effects), varying, seen)
+    *belief, scale = _run(wiring, releases, (constant, effects), varying, seen)
     return jnp.log(jnp.maximum(total(belief), 1e-300)) + scale
 
 
-def _step(kernel: Kernel, releases: bool, seen: Seen, step: Array, carry: tuple, shared: tuple, now: tuple) -> tuple:
-    process, (*belief, scale), (constant, effects) = kernel.process, carry, shared
-    values = constant | kernel.name(
+def _step(wiring: Wiring, releases: bool, seen: Seen, step: Array, carry: tuple, shared: tuple, now: tuple) -> tuple:
+    process, (*belief, scale), (constant, effects) = wiring.process, carry, shared
+    values = constant | wiring.name(
         [
             None if each is None else list(real_values(slot, each, effects)[0])
-            for slot, each in zip(kernel.slots, now, strict=True)
+            for slot, each in zip(wiring.slots, now, strict=True)
         ]
     )
     before = list(belief)
-    for code, shares in process.releases(values).items() if releases else ():
+    for code, shares in process.initial_probs(values).items() if releases else ():
         is_new = (seen.start == step) & (seen.root == len(belief) + code)
         before = [jnp.where(is_new, shares.get(state, 0.0), each) for state, each in enumerate(before)]
     reports, codes = matches(seen.report[step], len(process.reports)), matches(seen.code[step], len(process.codes))
-    moves, sightings = process.moves(values), process.sightings(values)
+    moves, sightings = process.transitions(values), process.emissions(values)
     after = [
         total(
             before[each.origin] * (reports[each.report] * each.probability) for each in moves if each.destination == to
@@ -117,8 +117,8 @@ def _step(kernel: Kernel, releases: bool, seen: Seen, step: Array, carry: tuple,
     return (*after, scale)
 
 
-def _start(kernel: Kernel, effects: Array, seen: Seen) -> tuple:
-    shape, states = (effects.shape[1], len(seen.root)), len(kernel.process.states)
+def _start(wiring: Wiring, effects: Array, seen: Seen) -> tuple:
+    shape, states = (effects.shape[1], len(seen.root)), len(wiring.process.states)
     # An animal that takes no step has probability 1, whatever its root.
     root = jnp.where(seen.root < states, seen.root, 0)
     belief = [jnp.broadcast_to(1.0 * (root == state), shape) for state in range(states)]
@@ -135,32 +135,32 @@ def _put(step: Array, arrays: Any, parts: Any) -> Any:
 
 # JAX cannot reverse a loop whose length is an argument, and a block's steps before its releases are half the work.
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def _run(kernel: Kernel, releases: bool, shared: tuple, varying: tuple, seen: Seen) -> tuple:
+def _run(wiring: Wiring, releases: bool, shared: tuple, varying: tuple, seen: Seen) -> tuple:
     def advance(step: Array, carry: tuple) -> tuple:
-        return _step(kernel, releases, seen, step, carry, shared, _at(step, varying))
+        return _step(wiring, releases, seen, step, carry, shared, _at(step, varying))
 
-    return jax.lax.fori_loop(seen.first_step, seen.last_step, advance, _start(kernel, shared[1], seen))
+    return jax.lax.fori_loop(seen.first_step, seen.last_step, advance, _start(wiring, shared[1], seen))
 
 
-def _run_forward(kernel: Kernel, releases: bool, shared: tuple, varying: tuple, seen: Seen) -> tuple:
+def _run_forward(wiring: Wiring, releases: bool, shared: tuple, varying: tuple, seen: Seen) -> tuple:
     def advance(step: Array, state: tuple) -> tuple:
         carry, kept = state
         kept = _put(step, kept, tuple(each[None] for each in carry[:-1]))
-        return _step(kernel, releases, seen, step, carry, shared, _at(step, varying)), kept
+        return _step(wiring, releases, seen, step, carry, shared, _at(step, varying)), kept
 
-    start = _start(kernel, shared[1], seen)
+    start = _start(wiring, shared[1], seen)
     blank = tuple(jnp.zeros((len(seen.code), *each.shape)) for each in start[:-1])
     carry, kept = jax.lax.fori_loop(seen.first_step, seen.last_step, advance, (start, blank))
     return carry, (kept, shared, varying, seen)
 
 
-def _run_backward(kernel: Kernel, releases: bool, residuals: tuple, slopes: tuple) -> tuple:
+def _run_backward(wiring: Wiring, releases: bool, residuals: tuple, slopes: tuple) -> tuple:
     kept, shared, varying, seen = residuals
 
     def retreat(count: Array, state: tuple) -> tuple:
         (slopes, by_shared, by_varying), step = state, seen.last_step - 1 - count
         carry = (*(each[step] for each in kept), 0 * slopes[-1])
-        _, pull = jax.vjp(partial(_step, kernel, releases, seen, step), carry, shared, _at(step, varying))
+        _, pull = jax.vjp(partial(_step, wiring, releases, seen, step), carry, shared, _at(step, varying))
         slopes, more, now = pull(slopes)
         by_values = _put(step, by_varying, [None if each is None else each.values for each in now])
         return slopes, jax.tree.map(jnp.add, by_shared, more), by_values

@@ -94,7 +94,7 @@ class Profiler:
                 found.progress[chosen[better]], found.point[chosen[better]] = new.progress[better], new.point[better]
 
         # A value that is no coordinate of its own may lie hard against a limit that no link enforces.
-        slack = 0.02 * surface.structure.kernel.can_leave_range
+        slack = 0.02 * surface.structure.wiring.can_leave_range
         retry(np.ones(count, dtype=bool), self.inside + slack * (surface.centre - self.inside))
         doubtful = ~found.settled | (np.abs(found.point - surface.centre) * ~walkers.sole(part) > _DEEP).any(axis=1)
         drawn_in = np.clip(found.point, surface.centre - 2, surface.centre + 2)
@@ -110,7 +110,7 @@ class Profiler:
     def _walk(
         self, walkers: "_Walkers", which: np.ndarray, starts: np.ndarray, known: np.ndarray, rise: float
     ) -> Reached:
-        for barrier in _BARRIERS if self.surface.structure.kernel.can_leave_range else (0.0,):
+        for barrier in _BARRIERS if self.surface.structure.wiring.can_leave_range else (0.0,):
 
             def likelihood(points: np.ndarray, barrier: float = barrier) -> Expansion:
                 found = self.surface.at(points, barrier)

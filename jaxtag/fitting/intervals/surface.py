@@ -11,18 +11,19 @@ from jax import Array
 
 from jaxtag.design.links import LINKS
 from jaxtag.engine.by_animal.layout import AnimalLayout, AnyLayout
-from jaxtag.engine.derivatives import EXACT, Controls, derivatives
-from jaxtag.engine.objective import Kernel, Problem
+from jaxtag.engine.objective import EXACT, Objective
 from jaxtag.engine.runtime.compilation import compiled
 from jaxtag.engine.structure import Structure
+from jaxtag.engine.wiring import Wiring
 from jaxtag.fitting.search import programs
 from jaxtag.fitting.search.on_all_cores import on_all_cores
+from jaxtag.fitting.search.optimiser import Controls
 from jaxtag.fitting.search.starts import default_start, long_lived_starts
 
 _MOST_POINTS, _MOST_NUMBERS = 32, 2_000_000
 # The fit's own program takes one point at a time. So many cost less than compiling one that takes a batch.
 _POINTS_IN_TURN = 5000
-_points_asked = Counter[Kernel]()
+_points_asked = Counter[Wiring]()
 
 
 class Expansion(NamedTuple):
@@ -40,10 +41,10 @@ class Expansion(NamedTuple):
             array[points] = new
 
 
-@compiled(static=1)
-def _expand(kernel: Kernel, problem: Problem, weights: Array, controls: Controls, points: Array, count: Array) -> tuple:
+@compiled(static=0)
+def _expand(objective: Objective, points: Array, count: Array) -> tuple:
     def at_next(index: Array, found: tuple) -> tuple:
-        new = derivatives(kernel, problem, weights, controls, points[index], jnp.asarray(EXACT))
+        new = objective.derivatives(points[index], jnp.asarray(EXACT))
         return tuple(array.at[index].set(value) for array, value in zip(found, new, strict=True))
 
     blank = jnp.zeros(len(points)), jnp.zeros(points.shape), jnp.zeros((*points.shape, points.shape[1]))
@@ -59,7 +60,8 @@ class Surface:
 
     def __init__(self, structure: Structure, layout: AnyLayout, coef: np.ndarray) -> None:
         self.structure, self.size, self._padded = structure, structure.size, layout.sizes.coefficients
-        self._arrays = jax.device_put((layout.problem(structure), layout.observed_weights))
+        self._objective = jax.device_put(layout.objective(structure))
+        self._searched = jax.device_put(layout.objective(structure, np.zeros(0)))
         self._one_set = jax.device_put(layout.observed_weights[None])
         self._by_animal = isinstance(layout, AnimalLayout)
         self._stretched: list[tuple[slice, str, str]] = []
@@ -117,17 +119,17 @@ class Surface:
 
     def _derivatives(self, controls: Controls, points: np.ndarray, count: int) -> tuple:
         """The values, gradients and Hessians at the first `count` points."""
-        kernel, (problem, weights) = self.structure.kernel, self._arrays
+        wiring, objective = self.structure.wiring, self._objective.with_barrier(controls.barrier)
         if self._by_animal:
-            each = (on_all_cores(kernel, problem, weights, controls, point, EXACT) for point in points[:count])
+            each = (on_all_cores(objective, point, EXACT) for point in points[:count])
             return tuple(map(np.array, zip(*each, strict=True)))
-        together = kernel, problem, weights, controls, points, count
-        _points_asked[kernel] += count
-        if _points_asked[kernel] <= _POINTS_IN_TURN and not _expand.is_ready(*together):
+        together = objective, points, count
+        _points_asked[wiring] += count
+        if _points_asked[wiring] <= _POINTS_IN_TURN and not _expand.is_ready(*together):
 
             def alone(point: np.ndarray) -> tuple:
                 # A search of one iteration ends where it began.
-                return kernel, False, problem, self._one_set, 1, point, None, controls
+                return False, self._searched, self._one_set, 1, point, None, controls
 
             if programs.maximise.is_ready(*alone(points[0])):
                 found = [programs.maximise(*alone(point)) for point in points[:count]]

@@ -74,8 +74,8 @@ def integration_cautions(terms: RandomTerms, random: Mapping[str, np.ndarray]) -
 def model_cautions(terms: RandomTerms, coef: np.ndarray) -> list[str]:
     """Where the model itself is doubtful at these coefficients, however it is fitted."""
     structure, found = terms.structure, []
-    first = structure.kernel.process.first_capture
-    if structure.latent is not None and structure.kernel.has_open_limits and _leaves_range(terms, coef):
+    first = structure.wiring.process.first_capture
+    if structure.latent is not None and structure.wiring.has_open_limits and _leaves_range(terms, coef):
         found.append(
             f"At these estimates, the effects of {structure.latent.name} give more than 1% of the animals "
             "probabilities that sum to more than 1, so the model is not valid and its estimates may be far out. Use a "
@@ -85,7 +85,7 @@ def model_cautions(terms: RandomTerms, coef: np.ndarray) -> list[str]:
         return found
     acting = {
         name
-        for slot, used in zip(structure.kernel.slots, structure.kernel.before_marking, strict=True)
+        for slot, used in zip(structure.wiring.slots, structure.wiring.before_marking, strict=True)
         if used
         for name in slot.names
     }

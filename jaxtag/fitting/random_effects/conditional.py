@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxtag.design.latent import MOST_TERMS, group_column
-from jaxtag.engine import objective
 from jaxtag.engine.by_animal.layout import AnyLayout
-from jaxtag.engine.objective import Kernel, Problem
+from jaxtag.engine.objective import Objective
 from jaxtag.engine.random_effects.quadrature import Inputs, Quadrature
 from jaxtag.engine.random_effects.spread import factor_of_angles
 from jaxtag.engine.random_effects.terms import Subset, Terms
@@ -29,7 +28,7 @@ def by_quadrature(terms: Terms) -> Subset:
     structure, options = terms.structure, []
     if terms.latent.terms:
         return terms.latent
-    first = structure.kernel.process.first_capture
+    first = structure.wiring.process.first_capture
     # The animals that were never seen tie the groups of a population together.
     for name in dict.fromkeys(term.variable for term in terms.terms) if not (first and first.unseen) else ():
         own = [index for index, term in enumerate(terms.terms) if term.variable == name]
@@ -48,12 +47,10 @@ def input_units(terms: Terms, grouped: Subset) -> np.ndarray:
     return units
 
 
-@compiled(static=1)
-def _along(
-    kernel: Kernel, problem: Problem, weights: Array, points: Array, directions: Array, count: Array
-) -> tuple[Array, Array, Array]:
+@compiled(static=0)
+def _along(objective: Objective, points: Array, directions: Array, count: Array) -> tuple[Array, Array, Array]:
     """Minus the log-likelihood and its gradient at the last of `count` points, and Hessian @ direction at each."""
-    with_gradient = jax.value_and_grad(lambda coef: -objective.log_likelihood(kernel, coef, problem, weights))
+    with_gradient = jax.value_and_grad(objective.value)
 
     def one(index: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         (value, gradient), (_, product) = jax.jvp(with_gradient, (points[index],), (directions[index],))
@@ -68,12 +65,12 @@ class Plain:
     def __init__(self, layout: AnyLayout, weights: np.ndarray, terms: Terms) -> None:
         structure, self.grouped = terms.structure, terms.subset([])
         self.units, self._padded = input_units(terms, self.grouped), layout.sizes.coefficients
-        self._arguments = structure.kernel, *jax.device_put((layout.problem(structure), weights))
+        self._objective = jax.device_put(layout.objective(structure, weights))
 
     def _call(self, points: np.ndarray, directions: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         count, size, arrays = len(directions), len(self.units), np.zeros((2, self._padded, self._padded))
         arrays[0, :count, :size], arrays[1, :count, :size] = points * self.units, directions * self.units
-        value, gradient, products = map(np.asarray, _along(*self._arguments, *arrays, count))
+        value, gradient, products = map(np.asarray, _along(self._objective, *arrays, count))
         return float(value), gradient[:size] * self.units, products[:count, :size] * self.units
 
     def at(self, inputs: np.ndarray) -> tuple[float, np.ndarray]:

@@ -56,9 +56,9 @@ class Exploration:
         structure, suspect = self.structure, np.zeros(self.structure.size, dtype=bool)
         if structure.population.layout == "LDLD":
             # An animal that is never seen again may have died unreported, or left.
-            is_joint = not is_recovery(structure.kernel.process)
+            is_joint = not is_recovery(structure.wiring.process)
             suspect[:] = bool(self._trends) or (is_joint and self.animals < _SMALL_STUDY)
-        elif len(structure.kernel.process.states) <= 3:
+        elif len(structure.wiring.process.states) <= 3:
             for span, _ in self._trends:
                 suspect[span] = True
         return suspect

@@ -15,12 +15,22 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from jaxtag.design.links import Array as Either
-from jaxtag.engine.derivatives import EXACT, GRADIENT, SAMPLED, Controls
+from jaxtag.engine.objective import EXACT, GRADIENT, SAMPLED
 
 # Coefficients are on the link scale, so these need no scaling.
 _FIRST_RADIUS, _LARGEST_RADIUS, _STEP_TOLERANCE, _GRADIENT_TOLERANCE = 1.5, 3.0, 1e-6, 1e-7
 
 Evaluate = Callable[[Array, Array], tuple[Array, Array, Array]]
+
+
+class Controls(NamedTuple):
+    """Settings that can change without a new compilation."""
+
+    coefficients: int  # how many are real; the rest are padding
+    refresh: int  # iterations from one computed Hessian to the next
+    stride: int  # a sampled Hessian takes one block in this many
+    iterations: int
+    barrier: float = 0.0
 
 
 class Optimum(NamedTuple):

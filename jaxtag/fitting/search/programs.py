@@ -8,22 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtag.engine import objective
-from jaxtag.engine.derivatives import Controls, derivatives
-from jaxtag.engine.objective import Kernel, Problem
+from jaxtag.engine.cells.objective import MergedCells
+from jaxtag.engine.objective import Objective
 from jaxtag.engine.runtime.compilation import compiled
-from jaxtag.fitting.search.optimiser import Optimum, approach, minimise, unstarted
+from jaxtag.fitting.search.optimiser import Controls, Optimum, approach, minimise, unstarted
 
 Found = TypeVar("Found")
 # Even on a boundary, this slope leaves about as little to gain in the log-likelihood.
 _NEARLY_LEVEL = 1e-4
 
 
-@compiled(static=2)
+@compiled(static=1)
 def maximise(
-    kernel: Kernel,
     together: bool,
-    problem: Problem,
+    objective: Objective,
     weights: Array,
     count: Array,
     start: Array,
@@ -36,7 +34,7 @@ def maximise(
     """
 
     def fit(counts: Array) -> Optimum:
-        evaluate, point = partial(derivatives, kernel, problem, counts, controls), start
+        evaluate, point = objective.with_weights(counts).with_barrier(controls.barrier).derivatives, start
         if inverse is not None:
             allowed = jnp.any(inverse != 0) * jnp.minimum(50 + controls.coefficients, controls.iterations)
             point = approach(lambda point: evaluate(point, None)[1], start, inverse, allowed)
@@ -45,11 +43,10 @@ def maximise(
     return _for_each(fit, weights, count, together, unstarted(start))
 
 
-@compiled(static=2)
+@compiled(static=1)
 def follow(
-    kernel: Kernel,
     together: bool,
-    problem: Problem,
+    objective: Objective,
     weights: Array,
     count: Array,
     start: Array,
@@ -59,7 +56,7 @@ def follow(
     """Like `maximise` from a good guess, with no Hessian. It gives each search's end, value and gradient."""
 
     def fit(counts: Array) -> tuple[Array, Array, Array]:
-        evaluate = partial(derivatives, kernel, problem, counts, controls, effort=None)
+        evaluate = partial(objective.with_weights(counts).derivatives, effort=None)
         point = approach(
             lambda point: evaluate(point)[1], start, inverse, jnp.asarray(controls.iterations), _NEARLY_LEVEL
         )
@@ -81,18 +78,18 @@ def _for_each(fit: Callable[[Array], Found], weights: Array, count: Array, toget
     return jax.lax.fori_loop(0, count, fit_next, blank)
 
 
-@compiled(static=1)
-def scores(kernel: Kernel, problem: Problem, weights: Array, point: Array) -> Array:
+@compiled(static=0)
+def scores(objective: Objective, weights: Array, point: Array) -> Array:
     """The gradient [sets, coefficients] for each set of counts in `weights` [sets, ...]; NaN at an invalid point."""
 
     def score(counts: Array) -> Array:
-        value, gradient = jax.value_and_grad(objective.log_likelihood, 1)(kernel, point, problem, counts)
-        return jnp.where(jnp.isfinite(value), gradient, jnp.nan)
+        value, gradient = jax.value_and_grad(objective.with_weights(counts).value)(point)
+        return jnp.where(jnp.isfinite(value), -gradient, jnp.nan)
 
     return jax.lax.map(score, weights)
 
 
-@compiled(static=1)
-def cell_probabilities(kernel: Kernel, problem: Problem, points: Array) -> Array:
+@compiled(static=0)
+def cell_probabilities(objective: MergedCells, points: Array) -> Array:
     """The probabilities [points, blocks, levels, width] at each of the points [points, coefficients]."""
-    return jax.lax.map(lambda point: objective.cell_probabilities(kernel, point, problem), points)
+    return jax.lax.map(objective.cell_probabilities, points)

@@ -8,13 +8,12 @@ import jax
 import numpy as np
 
 from jaxtag.engine.by_animal.layout import AnimalLayout, AnyLayout
-from jaxtag.engine.derivatives import Controls
 from jaxtag.engine.runtime.compilation import default_device
 from jaxtag.engine.structure import Structure
 from jaxtag.fitting.search import programs
 from jaxtag.fitting.search.exploration import Exploration
 from jaxtag.fitting.search.on_all_cores import maximise_on_all_cores
-from jaxtag.fitting.search.optimiser import Optimum
+from jaxtag.fitting.search.optimiser import Controls, Optimum
 from jaxtag.likelihoods.recovery import is_recovery
 
 MAX_ITERATIONS = 1000
@@ -28,12 +27,12 @@ class Search:
     def __init__(
         self, layout: AnyLayout, structure: Structure, iterations: int = MAX_ITERATIONS, capacity: int | None = None
     ) -> None:
-        self.kernel, self.problem = structure.kernel, layout.problem(structure)
+        self.wiring = structure.wiring
+        self.objective = layout.objective(structure, np.zeros(0))
         self.size, self.padded_size, self.capacity = structure.size, layout.sizes.coefficients, capacity or 1
         self.in_batches = capacity is not None
         self.by_animal = isinstance(layout, AnimalLayout)
-        # An odd stride does not fall into step with blocks that alternate.
-        stride = max(1, layout.sizes.blocks // (40 if self.by_animal else 12)) | 1
+        stride = int(self.objective.stride)
         self.controls = Controls(self.size, refresh=10 + self.size, stride=stride, iterations=iterations)
         self.one_block_in = 1
 
@@ -57,7 +56,7 @@ class Search:
         guess = np.zeros((self.padded_size, self.padded_size)) if self.in_batches else None
         if guess is not None and inverse is not None:
             guess[:size, :size] = inverse
-        return self.problem, weights, count, point, guess, self.controls._replace(barrier=barrier)
+        return self.objective, weights, count, point, guess, self.controls._replace(barrier=barrier)
 
     def each(
         self, weights: np.ndarray, start: np.ndarray, inverse: np.ndarray | None = None, barrier: float = 0.0
@@ -65,14 +64,14 @@ class Search:
         """A plain search for each set of counts in `weights` [sets, ...], from a guess at the inverse Hessian."""
         arguments = self.arguments(weights, start, inverse, barrier)
         if self.by_animal:
-            problem, _, _, point, _, controls = arguments
+            objective, _, _, point, _, controls = arguments
             own = (
-                maximise_on_all_cores(self.kernel, problem, each, point, controls, self.one_block_in)
+                maximise_on_all_cores(objective.with_weights(each), point, controls, self.one_block_in)
                 for each in weights
             )
             found = Optimum._make(map(np.stack, zip(*own, strict=True)))
         else:
-            found = programs.maximise(self.kernel, self._together, *arguments)
+            found = programs.maximise(self._together, *arguments)
         return Optimum._make(
             np.array(array)[(slice(len(weights)), *[slice(self.size)] * (array.ndim - 1))] for array in found
         )
@@ -83,7 +82,7 @@ class Search:
 
     def follow(self, weights: np.ndarray, start: np.ndarray, inverse: np.ndarray) -> tuple[np.ndarray, ...]:
         """Like `each` with no Hessian: the point, the value and whether the search came to rest, for each set."""
-        found = programs.follow(self.kernel, self._together, *self.arguments(weights, start, inverse))
+        found = programs.follow(self._together, *self.arguments(weights, start, inverse))
         point, value, gradient = (np.array(array[: len(weights)]) for array in jax.device_get(found))
         point, gradient = point[:, : self.size], gradient[:, : self.size]
         left_to_gain = np.sum(gradient @ inverse * gradient, axis=1)
@@ -97,7 +96,7 @@ class Search:
         found = self.once(weights, start)
         if not np.isfinite(found.value):
             return found
-        if self.kernel.has_open_limits and not found.converged:
+        if self.wiring.has_open_limits and not found.converged:
             return self._approach_limits(weights, start)
         for _ in range(3):
             escape = way_off_saddle(found)
@@ -113,7 +112,7 @@ class Search:
         """An interior-point search, for a maximum on a limit that no link enforces."""
         # A fraction of an animal that is never seen again keeps that cell's probability above 0.
         never_seen = np.zeros(weights.shape)
-        if is_recovery(self.kernel.process):
+        if is_recovery(self.wiring.process):
             never_seen[:, -1] = weights[:, -1] == 0
         iterations = 0
         for barrier in 10.0 ** -np.arange(8):

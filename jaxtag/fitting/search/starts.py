@@ -53,7 +53,7 @@ def impossible_paths(structure: Structure, coef: np.ndarray, paths: Paths) -> np
         if values.min() < 0 or (design.transform.kind == "probability" and values.max() > 1):
             return None
     impossible = np.zeros(len(paths.start), dtype=bool)
-    if structure.kernel.process.first_capture is not None:
+    if structure.wiring.process.first_capture is not None:
         first = structure.first_chances(table_values)[0].first
         if first.min() < -1e-12:
             return None

@@ -11,11 +11,13 @@ import numpy as np
 from jaxtag.design.distinct import distinct
 from jaxtag.design.parameter_design import Table
 from jaxtag.design.population import Population
+from jaxtag.engine.blocks import sampling_stride
+from jaxtag.engine.cells.merging import Cells, Source, blocks_of, merge_cohorts, merge_steps, rank_within
+from jaxtag.engine.cells.objective import Block, FirstCells, MergedCells, Multinomial, Predictor, Recursion
 from jaxtag.engine.first_capture import FirstCaptures, membership
-from jaxtag.engine.merging import Cells, Source, blocks_of, merge_cohorts, merge_steps, rank_within
-from jaxtag.engine.objective import FIRST_STATE, Block, FirstCells, Multinomial, Predictor, Problem, Recursion
 from jaxtag.engine.paths import Paths
 from jaxtag.engine.structure import Structure
+from jaxtag.engine.wiring import FIRST_STATE
 from jaxtag.likelihoods.forward import Steps
 from jaxtag.likelihoods.recovery import Cohorts, is_recovery
 
@@ -99,18 +101,18 @@ class Layout:
 
     def __init__(self, structures: Sequence[Structure], paths: Paths | None = None) -> None:
         first = structures[0]
-        self.kernel, self.events, self.population = first.kernel, first.events, first.population
+        self.wiring, self.events, self.population = first.wiring, first.events, first.population
         self.observed = first.animals.paths if paths is None else paths
         slots = [list(dict.fromkeys(tables)) for tables in zip(*(each.tables for each in structures), strict=True)]
         tables = [table for slot in slots for table in slot]
         sources = [
             Source(table.lookup, slot.on_occasion)
-            for slot, own in zip(self.kernel.slots, slots, strict=True)
+            for slot, own in zip(self.wiring.slots, slots, strict=True)
             for table in own
         ]
         self.paths, self.path_of = distinct_paths(self.observed, tables)
-        merge = merge_cohorts if is_recovery(self.kernel.process) else merge_steps
-        before = self.kernel.process.first_capture
+        merge = merge_cohorts if is_recovery(self.wiring.process) else merge_steps
+        before = self.wiring.process.first_capture
         # The term for the animals never seen needs all of a population's animals in one block.
         in_slabs = any(map(is_individual, structures)) and not (before and before.unseen)
         slab = _SLAB if in_slabs else max(len(self.paths.start), 1)
@@ -119,7 +121,7 @@ class Layout:
 
         # Within a block, a slot has a row for each combination of the situations of its tables.
         self._situations = dict(zip(tables, self.cells.situations, strict=True))
-        block, event, process = self.cells.block, self.cells.event, self.kernel.process
+        block, event, process = self.cells.block, self.cells.event, self.wiring.process
         self._whole, self._row_blocks = paths is None, [block] * len(slots)
         self._first: FirstCaptures | None = None
         if before is not None:
@@ -131,8 +133,8 @@ class Layout:
         self._moves = self._sightings = _Rows.find(block[:0], [])
         if not is_recovery(process):
             self._release = np.maximum(-1 - self.cells.parent - len(process.states), 0)
-            self._moving = self.kernel.taken_by(process.transition, process.release)
-            self._seeing = self.kernel.taken_by(process.observation)
+            self._moving = self.wiring.taken_by(process.transition, process.release)
+            self._seeing = self.wiring.taken_by(process.observation)
             rows = [each.of_cell[: len(block)] for each in self._rows]
             self._moves = _Rows.find(
                 block, [*compress(rows, self._moving), self.events.report[event], self._release, self.cells.aside]
@@ -153,7 +155,7 @@ class Layout:
 
     def _add_first_captures(self, structures: Sequence[Structure], slots: list[list[Table]], block: np.ndarray) -> None:
         """After its cells' situations, each table that first captures depend on gets those [occasions, kinds]."""
-        used = self.kernel.before_marking
+        used = self.wiring.before_marking
         tables = [table for own in compress(slots, used) for table in own]
         first = self._first = FirstCaptures.find(self.population, tables, self.paths.animal, block)
         count = len(self.cells.block)
@@ -176,9 +178,9 @@ class Layout:
         blocks, count, released = self.sizes.blocks, len(self.cells.block), None
         situations = tuple(
             first.spread(rows.of_cell[count:].reshape(-1, len(first.block)), blocks) if used else None
-            for rows, used in zip(self._rows, self.kernel.before_marking, strict=True)
+            for rows, used in zip(self._rows, self.wiring.before_marking, strict=True)
         )
-        if FIRST_STATE in self.kernel.slots[-1].names:
+        if FIRST_STATE in self.wiring.slots[-1].names:
             step, path = np.nonzero(self.cells.cell_of >= 0)
             place = np.zeros(count, dtype=np.int32)
             place[self.cells.cell_of[step, path]] = step * first.width + first.position[first.of_path[path]]
@@ -191,7 +193,7 @@ class Layout:
     def _first_factors(self, first: FirstCaptures) -> np.ndarray:
         """[1 + sessions, merged paths] the cell of each path's first capture, and of each session that sees it."""
         found = first.place(self.shape, self.paths.start, first.of_path)[None]
-        if self.kernel.process.first_capture.unseen is None:  # type: ignore[union-attr]
+        if self.wiring.process.first_capture.unseen is None:  # type: ignore[union-attr]
             return found
         caught = membership(self.population).astype(np.float32) @ self.paths.captures(self.events) > 0
         rows = first.occasions + np.arange(first.sessions)[:, None]
@@ -228,7 +230,7 @@ class Layout:
     @cached_property
     def _arranged(self) -> Any:
         events, event, sizes = self.events, self.cells.event, self.sizes
-        if is_recovery(self.kernel.process):
+        if is_recovery(self.wiring.process):
             cohorts = Cohorts._make(
                 [self._spread(True, False, bool), self._spread(events.report[event] == 0, False, bool)]
             )
@@ -268,20 +270,26 @@ class Layout:
         length = None if table.length is None else table.length[situation]
         return Predictor._make([matrix, table.rows.offset[cells], table.rows.fixed[cells], length])
 
-    def problem(self, structure: Structure) -> Problem:
-        """The arrays of one of the structures. Its coefficients come first, and any others have no effect."""
+    def objective(self, structure: Structure, weights: np.ndarray | None = None) -> MergedCells:
+        """That of one of the structures, by default for the data's own counts. Its coefficients come first."""
         for slot, table in enumerate(structure.tables):
             if table not in self._predictors:
                 self._predictors[table] = self._predictor(slot, table)
-        return Problem(
-            self.sizes.columns_of(structure),
-            Block(tuple(self._predictors[table] for table in structure.tables), self._arranged, self._first_cells),
+        return MergedCells(
+            wiring=structure.wiring,
+            size=self.sizes.coefficients,
+            columns=self.sizes.columns_of(structure),
+            blocks=Block(
+                tuple(self._predictors[table] for table in structure.tables), self._arranged, self._first_cells
+            ),
+            weights=self.observed_weights if weights is None else weights,
+            stride=sampling_stride(self.sizes.blocks, 12),
         )
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """That of the probabilities and of the weights."""
-        steps, width, process = self.population.steps, self.sizes.width, self.kernel.process
+        steps, width, process = self.population.steps, self.sizes.width, self.wiring.process
         if is_recovery(process):
             return self.sizes.blocks, len(process.reports) * steps + 1, width
         return self.sizes.blocks, steps + (self.first.levels(width) if self.first else 0), width
@@ -295,7 +303,7 @@ class Layout:
         if (first := self.first) is not None:
             place = np.where(place < 0, -1, place + place // (steps * width) * (self.shape[1] - steps) * width)
             return np.vstack([place, self._first_factors(first)], dtype=np.int32) if self._whole else place
-        if not is_recovery(self.kernel.process):
+        if not is_recovery(self.wiring.process):
             return place
         block, within = np.divmod(place, steps * width)
         step, last = np.arange(steps)[:, None], self.paths.end - 1
@@ -352,7 +360,9 @@ def distinct_paths(paths: Paths, tables: Sequence[Table]) -> tuple[Paths, np.nda
     if len(examples) == count:
         number, firsts, order = kind, examples, np.argsort(paths.start.astype(np.int16), kind="stable")
     else:
-        number, firsts = distinct([kind, paths.start, paths.end, paths.root, paths.caught, *paths.events], count)
+        number, firsts = distinct(
+            [kind, paths.start, paths.end, paths.initial_state, paths.caught, *paths.events], count
+        )
         order = np.lexsort((kind[firsts], paths.start[firsts]))
     rank = np.empty_like(order)
     rank[order] = np.arange(len(order))

@@ -48,7 +48,7 @@ def merge_steps(paths: Paths, events: Events, sources: Sequence[Source], slab_si
     steps, count = paths.events.shape
     slab = (np.arange(count) // slab_size).astype(np.int32)
     # What each path's belief is: that after a cell of the last step, or -1 - root.
-    belief = (-1 - np.maximum(paths.root, 0)).astype(np.int32)
+    belief = (-1 - np.maximum(paths.initial_state, 0)).astype(np.int32)
     cell_of = np.full((steps * (1 + events.has_asides), count), -1, dtype=np.int32)
     parts, found, lift = [], [0, 0], np.zeros(1, dtype=int)
     asides = paths.asides(events)
