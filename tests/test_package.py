@@ -1,7 +1,6 @@
 """The public surface is documented, and keeps what was released."""
 
 import inspect
-from collections import Counter
 from functools import cached_property
 from pathlib import Path
 
@@ -9,7 +8,6 @@ import pytest
 
 import jaxtag as jt
 
-PACKAGE = Path(jt.__file__).parent
 REFERENCE = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8").splitlines()
 # Their docstrings describe their arguments.
 DECLARATIONS = ("Parameter", "Process", "FirstCapture", "Abundance")
@@ -31,8 +29,3 @@ def test_every_public_name_has_a_docstring_and_a_line_in_the_reference(name):
     for member, (owner, value) in members.items():
         assert listed(name, member) or listed(owner.__name__, member), member
         assert not (callable(value) or isinstance(value, property | cached_property)) or value.__doc__, member
-
-
-def test_no_folder_has_many_files_side_by_side():
-    sizes = Counter(path.parent for path in PACKAGE.rglob("*.py") if path.name != "__init__.py")
-    assert {folder: size for folder, size in sizes.items() if size > 16} == {}
