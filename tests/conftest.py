@@ -8,8 +8,9 @@ from hypothesis import settings
 import jaxtag as jt
 
 # The tests compile many programs and run each briefly, so most of their time would go on polishing machine code.
+# The flags are part of a program's name on disk, so they are spelled as the manual's pages spell them.
 if "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
-    os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
+    os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}".strip()
 
 # Tracing makes millions of small objects, which the collector would otherwise keep going through.
 gc.set_threshold(100_000, 20, 100)

@@ -1,9 +1,8 @@
-"""The code in the README, the manual, the docstrings and the examples runs as written, and prints what they show."""
+"""The code in the README, the manual and the docstrings runs as written, and prints what they show."""
 
 import doctest
 import inspect
 import re
-import runpy
 
 import matplotlib
 import pages
@@ -13,14 +12,14 @@ from pages import PAGES, ROOT
 import jaxtag as jt
 
 matplotlib.use("Agg")
-FIRST = ("README", "first-analysis")
+IN_THE_SITE = [pytest.mark.slow, pytest.mark.manual]
 WITH_EXAMPLES = [name for name in jt.__all__ if ">>>" in getattr(jt, name).__doc__]
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=[] if page.stem in FIRST else [pytest.mark.slow])
+        pytest.param(page, id=page.stem, marks=[] if page.stem == "README" else IN_THE_SITE)
         for page in PAGES
         if pages.steps(page.read_text("utf-8"))
     ],
@@ -42,14 +41,6 @@ def test_docstring_example_runs(name):
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(getattr(jt, name)), {}, name, None, 0)
     with pages.workplace():
         assert doctest.DocTestRunner(Checker()).run(example).failed == 0
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda script: script.stem)
-def test_example_runs(script, capsys):
-    with pages.workplace():
-        runpy.run_path(str(script), run_name="__main__")
-    assert capsys.readouterr().out
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

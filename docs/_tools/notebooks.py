@@ -1,6 +1,7 @@
 """A Sphinx extension that hands each page to MyST-NB as a notebook, and checks its outputs against the page's own."""
 
 import contextlib
+import gc
 import sys
 from typing import Any
 
@@ -34,12 +35,14 @@ def read(text: str) -> Any:
     if cells:
         cells.insert(0, new_code_cell(_SET_UP, metadata={"tags": ["remove-cell"]}))
         cells.append(new_code_cell("notebooks.finish()", metadata={"tags": ["remove-cell"]}))
-    wiring = {"name": "python3", "display_name": "Python 3", "language": "python"}
-    return new_notebook(cells=[*cells, new_markdown_cell(text[done:])], metadata={"kernelspec": wiring})
+    kernel = {"name": "python3", "display_name": "Python 3", "language": "python"}
+    return new_notebook(cells=[*cells, new_markdown_cell(text[done:])], metadata={"kernelspec": kernel})
 
 
 def start(shell: Any) -> None:
-    """In a page's wiring: show what a script would print, and figures, but no other value of a last line."""
+    """In a page's kernel: show what a script would print, and figures, but no other value of a last line."""
+    # Tracing makes millions of small objects, which the collector would otherwise keep going through.
+    gc.set_threshold(100_000, 20, 100)
     _open.enter_context(pages.workplace())
     shell.display_formatter.active_types = ["image/png"]
     # Outside a notebook there are no progress bars.
