@@ -23,3 +23,12 @@ def releases(occasions, each, codes=("1",), paired=False, cohorts=None, groups=N
     covariates = {name: np.repeat(levels, len(rows)) for name, levels in groups.items()}
     layout = "LDLD" if paired else "LLLL"
     return jt.Histories(np.array(rows * kinds), np.full(len(rows) * kinds, each), covariates, layout=layout, **options)
+
+
+def blanked(data, occasions, rows=slice(None)):
+    """The study as it would be had nothing been caught on these occasions, which count from 0."""
+    symbols = np.array(data.symbols)[data.codes]
+    symbols[np.ix_(np.arange(len(data))[rows], occasions)] = "0"
+    seen = (symbols != "0").any(axis=1)
+    options = {"layout": data.likely_layout, "intervals": data.intervals, "begin_time": data.begin_time}
+    return jt.Histories(symbols[seen], data.freq[seen], data.covariates[seen].reset_index(drop=True), **options)

@@ -61,10 +61,6 @@ class FirstCaptures(NamedTuple):
         level = self.block[kind].astype(np.int64) * shape[1] + self.occasions - 1
         return level * shape[2] + row * self.width + self.position[kind]
 
-    def possible(self, shape: tuple[int, ...]) -> np.ndarray:
-        """The flat indices of all its cells."""
-        return self.place(shape, np.arange(self.occasions + self.sessions)[:, None], np.arange(len(self.block))).ravel()
-
     def spread(self, values: np.ndarray, blocks: int) -> np.ndarray:
         """Values [..., kinds] as [blocks, ..., width]."""
         array = np.zeros((blocks, *values.shape[:-1], self.width), dtype=values.dtype)

@@ -11,6 +11,9 @@ from jaxtag.fitting.identifiability import Redundancy
 _FLOOR = 1e-8
 # Past this variance along its own gradient (a standard error of 100 logits) the data do not determine a quantity.
 _UNDETERMINED = 1e4
+# Nor do they if it owes this share of its variance to such directions. Near a boundary a ridge bends, so that a value
+# which moves far along it has only a slight slope there. A value held on a boundary gives others a share near 0.
+_FLAT_SHARE = 0.1
 
 
 class Uncertainty(NamedTuple):
@@ -21,6 +24,7 @@ class Uncertainty(NamedTuple):
     redundancy: Redundancy
     c_hat: float = 1.0
     shares: np.ndarray | bool = True  # [replicates, 1] whether each has the design's redundancy
+    flat: np.ndarray | None = None  # [directions] for a `part`: the `flat_directions` of the whole
 
     @classmethod
     def from_spectrum(cls, values: np.ndarray, vectors: np.ndarray, redundancy: Redundancy) -> "Uncertainty":
@@ -66,7 +70,17 @@ class Uncertainty(NamedTuple):
     def part(self, span: slice) -> "Uncertainty":
         """For quantities that depend on these coefficients alone."""
         redundancy = Redundancy(self.redundancy.point[span], self.redundancy.directions[span])
-        return self._replace(root=self.root[..., span, :], ridge=self.ridge[..., span, :], redundancy=redundancy)
+        return self._replace(
+            root=self.root[..., span, :],
+            ridge=self.ridge[..., span, :],
+            redundancy=redundancy,
+            flat=self.flat_directions,
+        )
+
+    @property
+    def flat_directions(self) -> np.ndarray:
+        """Which columns of `root` these data hold no information on, though the design might."""
+        return np.sum(self.root**2, axis=-2) > _UNDETERMINED if self.flat is None else self.flat
 
     def of_replicates(self, members: slice) -> "Uncertainty":
         return self._replace(
@@ -75,11 +89,13 @@ class Uncertainty(NamedTuple):
 
     def standard_errors(self, gradients: np.ndarray) -> np.ndarray:
         """For quantities with these gradients [quantities, coefficients]; NaN for those that the data leave open."""
-        variance, on_ridge = (np.sum((gradients @ each) ** 2, axis=-1) for each in (self.root, self.ridge))
+        by_direction = (gradients @ self.root) ** 2
+        variance = by_direction.sum(axis=-1)
+        from_flat = np.sum(by_direction * self.flat_directions[..., None, :], axis=-1)
+        on_ridge = np.sum((gradients @ self.ridge) ** 2, axis=-1)
         size = np.sum(gradients**2, axis=-1)
-        return np.where(
-            (variance <= _UNDETERMINED * size) & (on_ridge <= 1e-6 * size), np.sqrt(variance * self.c_hat), np.nan
-        )
+        determined = (variance <= _UNDETERMINED * size) & (from_flat <= _FLAT_SHARE * variance)
+        return np.where(determined & (on_ridge <= 1e-6 * size), np.sqrt(variance * self.c_hat), np.nan)
 
     def covariance(self, gradients: np.ndarray) -> np.ndarray:
         loadings = gradients @ self.root

@@ -40,14 +40,24 @@ class RankTest:
 
     def __init__(self, structures: Sequence[Structure], start: np.ndarray) -> None:
         self.layout = Layout(structures, possible_stretches(structures, start)).pad()
+        self._first_capture_cells = self._possible_first_captures(structures[0], start)
         self._first_counts = self._counts(0)
+
+    def _possible_first_captures(self, structure: Structure, start: np.ndarray) -> np.ndarray:
+        """The flat indices of the cells of first capture. One that a fixed value rules out has no logarithm."""
+        first = self.layout.first
+        if first is None:
+            return np.zeros(0, dtype=int)
+        chances = structure.first_chances(structure.table_values(start))[0]
+        kind_of = structure.kinds_before_marking[0]
+        probabilities = np.vstack([chances.first, chances.seen])[:, kind_of[first.animal]]
+        return first.place(self.layout.shape, *np.nonzero(probabilities > 1e-50))
 
     def _counts(self, seed: int) -> np.ndarray:
         incidence = self.layout.incidence
         counts = incidence.T @ np.random.default_rng(seed).standard_normal((incidence.shape[0], _SKETCHES))
-        if self.layout.first is not None:
-            cells = self.layout.first.possible(self.layout.shape)
-            counts[cells] = np.random.default_rng([seed, 1]).standard_normal((len(cells), _SKETCHES))
+        cells = self._first_capture_cells
+        counts[cells] = np.random.default_rng([seed, 1]).standard_normal((len(cells), _SKETCHES))
         return np.ascontiguousarray(counts.T).reshape(_SKETCHES, *self.layout.shape)
 
     def redundancy(self, structure: Structure, start: np.ndarray) -> Redundancy:

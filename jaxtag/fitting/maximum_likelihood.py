@@ -11,6 +11,7 @@ import numpy as np
 from jaxtag.engine.by_animal.layout import AnyLayout, layout_for
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.structure import Structure
+from jaxtag.fitting.boundary import at_zero_survival, stalled_survivals
 from jaxtag.fitting.covariance import Uncertainty, least_curvature
 from jaxtag.fitting.identifiability import RankTest, Redundancy
 from jaxtag.fitting.search.exploration import Exploration, Starts
@@ -79,7 +80,15 @@ class Estimator:
         if isinstance(starts, Starts):
             found = explore(search, self.weights, found[0], Exploration(structure, centre, starts, seed))
         best, optima = distinct_optima(found)
-        return self._solution(structure, best, centre, optima)
+        solution = self._solution(structure, best, centre, optima)
+        if best.converged and (stalled := stalled_survivals(structure, solution.coef, solution.uncertainty)):
+            # A search of one iteration ends where it began.
+            evaluate = Search(self.layout, structure, 1).once
+            point = at_zero_survival(lambda coef: float(evaluate(self.weights, coef).value), solution.coef, stalled)
+            if (point != solution.coef).any():
+                best = evaluate(self.weights, point)._replace(converged=True, iterations=best.iterations)
+                solution = self._solution(structure, best, centre, optima)
+        return solution
 
     def _solution(self, structure: Structure, best: Optimum, centre: np.ndarray, optima: tuple) -> Solution:
         coef, hessian = np.array(best.point), np.nan_to_num(best.hessian, posinf=0, neginf=0)

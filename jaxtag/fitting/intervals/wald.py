@@ -11,6 +11,8 @@ from jaxtag.errors import JaxtagError
 from jaxtag.fitting.covariance import Uncertainty
 
 STATUSES = np.array(["ok", "boundary", "confounded", "fixed"], dtype=object)
+# A value this close to the end of its range is on it, unless its standard error shows that it is merely small.
+ON_BOUNDARY = 1e-3
 
 
 class Estimates(NamedTuple):
@@ -44,7 +46,7 @@ def real_estimates(
         if transform.kind == "probability"
         else np.minimum(share, np.maximum((20 if transform.kind == "rate" else np.inf) - share, 0))
     )
-    on_limit = (gap < 1e-3) & ~(gap > 0.01 * share_se)
+    on_limit = (gap < ON_BOUNDARY) & ~(gap > 0.01 * share_se)
     fixed = quantities.fixed
     confounded = quantities.outside | uncertainty.confounds(quantities.on_link_scale(redundancy.point)[1])
     confounded = confounded | (np.isnan(link_se) & ~on_limit)
