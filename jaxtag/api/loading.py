@@ -47,6 +47,8 @@ def _models(archive: Archive, built_in: Families, own: Families) -> list[Model]:
         else:
             model = families[name](saved.data, **dict(**saved.options, **saved.formulas))
             bases[saved.key] = model, {design.specification: design for design in record_of(model).structure.designs}
+        if saved.knots_from_all_terms and record_of(model).has_basis:
+            record_of(model).take_knots_from_all_terms()
         if record_of(model).structure.latent and not saved.matches(record_of(model)):
             record_of(model).list_every_level()
         saved.check(record_of(model))

@@ -41,7 +41,8 @@ class Model(Holder[BuiltModel]):
 
     Args:
         data: What `read` returns.
-        fixed: Values by parameter: a number, or a mapping from conditions to numbers, as in `{"p": {"time == 6": 0}}`.
+        fixed: Values by parameter: a number, a list with one for each time, the name of a column, or a mapping from
+            conditions or times to numbers, as in `{"p": {"time == 6": 0}}`.
         same: Parameters that equal another, as in `{"RPrime": "R"}`.
         links: By parameter: logit, probit, cloglog, loglog, identity, sin or log.
         occasions: A table, or a file, of covariates by `time`.

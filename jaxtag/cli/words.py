@@ -145,13 +145,13 @@ def initial_age(text: str) -> Any:
 
 
 def fixed(words: Iterable[str]) -> dict[str, Any]:
-    """From words such as r=0 and 'p=0 if time == 2010'."""
-    rules: dict[str, dict[str | None, float]] = {}
+    """From words such as r=0, 'p=0 if time == 2010' and, for the values in a column, reporting=estimated."""
+    rules: dict[str, dict[str | None, float | str]] = {}
     for word in words:
         values, *condition = re.split(r"\s+if\b", word, maxsplit=1)
         where = condition[0].strip() if condition else None
         for name, text in pairs([values], "--fix", 'r=0 or "p=0 if time == 2010"').items():
-            value = number(text, f"--fix {name}")
+            value = text if text[:1].isalpha() else number(text, f"--fix {name}")
             if rules.setdefault(name, {}).setdefault(where, value) != value:
                 raise JaxtagError(f"--fix gives {name} two values{f' where {where}' if where else ''}. Keep one.")
     for name, own in rules.items():

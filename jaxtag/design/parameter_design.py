@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.design.basis import find_basis
-from jaxtag.design.distinct import distinct_rows
-from jaxtag.design.fixing import Rule, fixed_values, leave_remainders, settle_sums
+from jaxtag.design.distinct import codes_of, distinct, distinct_rows
+from jaxtag.design.fixing import Rule, fixed_values, in_range, leave_remainders, settle_sums
 from jaxtag.design.grid import LENGTH, Grid, Lookup, build_grid
 from jaxtag.design.links import LINKS, Array, Transform
 from jaxtag.design.parameters import Parameter
@@ -49,6 +49,8 @@ class Specification:
     rules: tuple[Rule, ...] = ()
     followers: tuple[Parameter, ...] = ()
     latent: Latent | None = None
+    # For models saved in format 1, whose knots are quantiles over the situations of the whole formula.
+    knots_from_all_terms: bool = False
 
 
 class Rows(NamedTuple):
@@ -128,7 +130,7 @@ class Design:
             listed = [name for name in self.formula.random if name != self._latent]
             self.used = tuple(dict.fromkeys([*self.formula.variables, *listed]))
             names = [*self.used, *(name for rule in specification.rules for name in rule.variables)]
-            apart = [each for each in specification.followers if each.name in names]
+            self._apart = apart = [each for each in specification.followers if each.name in names]
             self.indicators = {each.name: 0.0 for each in apart}
             # The parameters that take these values.
             self.members = (parameter, *(each for each in specification.followers if each not in apart))
@@ -145,7 +147,7 @@ class Design:
                 raise JaxtagError("a share of the occasions cannot take a covariate that occasions gives by group.")
             self.variables = tuple(names)
             self.grid = self.grid_for(population)
-            self._learn(apart)
+            self._learn()
 
     @contextmanager
     def _blame(self) -> Iterator[None]:
@@ -159,14 +161,30 @@ class Design:
         names = self.variables if names is None else names
         return build_grid(population.as_seen_by(self.parameter), self.members, names, self.origin)
 
-    def _learn(self, apart: Sequence[Parameter]) -> None:
-        grids = [self.grid, *(build_grid(self.population, [each], self.variables, self.origin) for each in apart)]
-        indicators = [self.indicators, *(self.indicators | {each.name: 1.0} for each in apart)]
-        situations = self.grid.frame
-        if apart:
-            frames = [grid.frame.assign(**own) for grid, own in zip(grids, indicators, strict=True)]
-            situations = pd.concat(frames, ignore_index=True)
-        cells, reference = self.expand(situations)
+    def _follower_grids(self, names: Sequence[str]) -> list[Grid]:
+        """The situations of each follower that has values of its own."""
+        return [build_grid(self.population, [each], names, self.origin) for each in self._apart]
+
+    def _cells_of(self, grids: Sequence[Grid]) -> tuple[pd.DataFrame, np.ndarray]:
+        """Like `expand`, for the parameter's own grid and then the `_follower_grids`."""
+        if not self._apart:
+            return self.expand(grids[0].frame)
+        indicators = [self.indicators, *(self.indicators | {each.name: 1.0} for each in self._apart)]
+        frames = [grid.frame.assign(**own) for grid, own in zip(grids, indicators, strict=True)]
+        return self.expand(pd.concat(frames, ignore_index=True))
+
+    def _rows_for_basis(self, variables: Sequence[str]) -> pd.DataFrame:
+        """The distinct values of some variables where the parameter is free, whatever else its formula has."""
+        wanted = {*variables, *(name for rule in self.specification.rules for name in rule.variables)}
+        names = [name for name in self.variables if name in wanted]
+        cells, reference = self._cells_of([self.grid_for(self.population, names), *self._follower_grids(names)])
+        coded = self._coded(self._fixed(cells, reference, strict=False), reference)
+        rows = cells.loc[coded, list(variables)].dropna()
+        return rows.take(distinct((codes_of(rows[name]) for name in variables), len(rows))[1])
+
+    def _learn(self) -> None:
+        grids = [self.grid, *self._follower_grids(self.variables)]
+        cells, reference = self._cells_of(grids)
         fixed = self._fixed(cells, reference, strict=True)
         coded = self._coded(fixed, reference)
         frame = cells if coded.all() else cells[coded]
@@ -174,7 +192,12 @@ class Design:
         self.coding = None
         matrix, offset = np.zeros((len(frame), 0)), np.zeros(len(frame))
         if len(frame):
-            self.coding = Coding(self.formula, frame, intercept=not self.parameter.log_linear)
+            self.coding = Coding(
+                self.formula,
+                frame,
+                intercept=not self.parameter.log_linear,
+                rows_for_basis=None if self.specification.knots_from_all_terms else self._rows_for_basis,
+            )
             matrix, offset = self.coding.training
         matrix, offset = self._spread(matrix, coded, reference), self._spread(offset, coded, reference)
         free = np.isnan(fixed)
@@ -202,7 +225,8 @@ class Design:
         ]
         self.table = tables[0]
         self.shared: list[Design] = []
-        for follower, grid, own, table in zip(apart, grids[1:], indicators[1:], tables[1:], strict=True):
+        for follower, grid, table in zip(self._apart, grids[1:], tables[1:], strict=True):
+            own = self.indicators | {follower.name: 1.0}
             view = copy.copy(self)
             view.name, view.parameter, view.members = follower.name, follower, (follower,)
             view.grid, view.indicators, view.table, view.shared = grid, own, table, []
@@ -294,7 +318,7 @@ class Design:
         return self._table(grid, rows)
 
     def _fixed(self, cells: pd.DataFrame, reference: np.ndarray, *, strict: bool) -> np.ndarray:
-        fixed = fixed_values(self.specification.rules, cells, reference, strict=strict)
+        fixed = fixed_values(self.parameter, self.specification.rules, cells, reference, strict=strict)
         fixed = settle_sums(fixed, self.parameter.group) if self.parameter.sums_over else fixed
         return leave_remainders(fixed, reference, self.parameter.group) if self.transform.has_remainder else fixed
 
@@ -333,7 +357,20 @@ class Design:
         internal = np.hstack(parts) if self.random else parts[0]
         free = np.isnan(fixed)
         internal[~free] = 0
-        return Rows(internal, offset * free, fixed, self.basis.outside(matrix) & free)
+        outside = self.basis.outside(matrix) & free
+        if not self.size and free.any():
+            return Rows(internal, np.zeros(len(offset)), self._set_by_offset(offset * free, fixed), outside)
+        return Rows(internal, offset * free, fixed, outside)
+
+    def _set_by_offset(self, offset: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        """A formula without a coefficient fixes every value."""
+        values = self.transform.values(offset, fixed)
+        if (wrong := ~in_range(self.parameter, values)).any():
+            raise JaxtagError(
+                f"'{self.formula.text}' has no coefficient, and gives the impossible value {values[wrong][0]:g}. An "
+                f"offset is on the scale of the link, which is {self.transform.link}."
+            )
+        return values
 
     def _table(self, grid: Grid, rows: Rows) -> Table:
         table = self._merged(grid, rows)

@@ -131,7 +131,7 @@ def _typical_values(designs: Sequence[Design], frame: pd.DataFrame, name: str) -
     """The mean of a covariate; or, if conditions fix values by it, its median within each fixed part and the rest."""
     part = np.zeros(len(frame), dtype=int)
     for design in designs:
-        rules = [rule for rule in design.specification.rules if name in rule.variables]
+        rules = [rule for rule in design.specification.rules if rule.text and name in rule.variables]
         for condition in (rule.condition for rule in rules if set(rule.variables) <= set(frame.columns)):
             assert condition is not None
             part = distinct([part, condition.evaluate(frame)], len(frame))[0]

@@ -47,9 +47,9 @@ def specify(
         followers = tuple(known[each] for each in known if leaders.get(each) == name)
         rules = parse_rules(parameter, fixed.get(name, None if name in formulas else parameter.fixed))
         formula = formulas.get(name, parameter.formula)
-        if any(rule.text is None for rule in rules) and not is_constant(formula) and formula != parameter.formula:
+        if any(rule.is_one_value for rule in rules) and not is_constant(formula) and formula != parameter.formula:
             raise JaxtagError(
-                f"{name} is fixed at {rules[0].value:g} everywhere, so its formula '{formula}' would have no effect. "
+                f"{name} is fixed at {rules[0].shown} everywhere, so its formula '{formula}' would have no effect. "
                 "Leave one of them out, or fix it only where a condition holds."
             )
         specifications.append(

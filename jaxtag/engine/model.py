@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.data import Histories
+from jaxtag.design.fixing import as_conditions
 from jaxtag.design.follow_up import Following
 from jaxtag.design.latent import with_latent
 from jaxtag.design.occasion_groups import matching_columns
@@ -70,12 +71,13 @@ class BuiltModel:
     """`given` are the formulas as the user gave them, and `structure` has the designs that they make."""
 
     lists_every_level = False  # as a model saved by the first release did, however many the levels of a random term
+    knots_from_all_terms = False  # see `Specification`
 
     @with_standard_settings
     def __init__(
         self, family: Family, data: Histories, formulas: Mapping[str, str], settings: Settings, occasions: Any
     ) -> None:
-        self.family, self.data, self.settings, self.process = family, data, settings, family.process
+        self.family, self.data, self.process = family, data, family.process
         table, process = occasion_table(occasions), family.process
         following = Following(family.visit_every) if process.followed else None
         population = Population(
@@ -87,6 +89,7 @@ class BuiltModel:
                 "sessions. Use RobustDesign, or give each interval its length; closed captures need no intervals."
             )
         self.population = population.of(data, family.known(data))
+        self.settings = self._with_conditions(settings)
         matching_columns(table, data.covariates, process.sessions)  # refuses a repeated time, used or not
         self.animals = Animals(self.population, Events(self.process, family.parameters, list(self.population.inputs)))
         paths = self.animals.paths
@@ -96,11 +99,21 @@ class BuiltModel:
             )
         self._design(formulas, {})
 
+    def _with_conditions(self, settings: Settings) -> Settings:
+        """The settings, with values that are fixed by time written as conditions, which is how they are saved."""
+        fixed = dict(settings["fixed"])
+        for parameter in self.family.parameters:
+            if parameter.name in fixed:
+                fixed[parameter.name] = as_conditions(self.population, parameter, fixed[parameter.name])
+        return {**settings, "fixed": fixed}
+
     def _design(self, formulas: Mapping[str, str], designs: dict[Specification, Design]) -> None:
         self.given = dict(self.family.screen(formulas, self.settings))
         specifications = specify(self.family.name, self.family.parameters, self.given, **self.settings)
         if not self.lists_every_level:
             specifications = with_latent(self.population, specifications, self.process.first_capture is not None)
+        if self.knots_from_all_terms:
+            specifications = [replace(each, knots_from_all_terms=True) for each in specifications]
         for each in specifications:
             if each not in designs:
                 designs[each] = Design(self.population, each)
@@ -118,6 +131,16 @@ class BuiltModel:
     def list_every_level(self) -> None:
         """Make each level of each random term a coefficient."""
         self.lists_every_level = True
+        self._design(self.given, {})
+
+    @property
+    def has_basis(self) -> bool:
+        """Whether some formula has a spline or a polynomial."""
+        return any(design.formula.has_basis for design in self.structure.designs)
+
+    def take_knots_from_all_terms(self) -> None:
+        """Place the knots as they were in a model that was saved in format 1."""
+        self.knots_from_all_terms = True
         self._design(self.given, {})
 
     def on(self, data: Histories) -> Structure:
@@ -232,10 +255,10 @@ class BuiltModel:
         for name in (parameter.name for parameter in self.family.parameters):
             design, _ = self.structure.by_name[name]
             rules = design.specification.rules
-            fixed = [f"{rule.value:g}" + (f" if {rule.text}" if rule.text else "") for rule in rules]
+            fixed = [rule.shown + (f" if {rule.text}" if rule.text else "") for rule in rules]
             if design.name != name:
                 parts.append(f"{name}={design.name}")
-            elif rules and rules[0].text is None:
+            elif rules and rules[0].text is None and not design.size:
                 parts.append(f"{name}={fixed[0]}")
             else:
                 parts.append(f"{name}({'; '.join([design.specification.formula.strip('~ '), *fixed])})")

@@ -167,7 +167,7 @@ class RobustDesign(Unmarked):
         )
         staying = replace(staying, same=leaving.name) if emigration == "random" else staying
         for name in (each.name for each in (leaving, staying) if each.fixed is not None or each.same):
-            if not is_constant(options.pop(name, "1")) or (options.get("fixed") or {}).get(name, 0) != 0:
+            if not is_constant(options.pop(name, "1")) or np.any((options.get("fixed") or {}).get(name, 0) != 0):
                 raise JaxtagError(
                     f'emigration="{emigration}" leaves {name} no formula or value of its own. Leave it out.'
                 )

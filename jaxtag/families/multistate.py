@@ -7,7 +7,9 @@ from typing import Any
 from jaxtag.api.model import Model, check_data
 from jaxtag.arguments import as_mapping
 from jaxtag.data import Histories
+from jaxtag.design.fixing import as_conditions
 from jaxtag.design.parameters import Parameter
+from jaxtag.design.population import Population
 from jaxtag.errors import JaxtagError, suggest
 from jaxtag.likelihoods.multistate import multistate_process
 from jaxtag.limits import MAX_STRATA
@@ -65,10 +67,11 @@ class Multistate(Model):
         self._options = {"strata": names, "unobservable": hidden}
 
         by = {"stratum": tuple(names)}
+        capture = Parameter("p", at="occasion", by=by, meaning="recapture probability")
         zero = {f"stratum == '{name}'": 0.0 for name in hidden}
         fixed = as_mapping("fixed", options.pop("fixed", None), '{"r": 0}')
         if zero:
-            given = fixed.get("p", {})
+            given = as_conditions(Population(data, data.likely_layout), capture, fixed.get("p", {}))
             # The user's own values hold in the strata that can be observed.
             watched = " & ".join(f"stratum != '{name}'" for name in hidden)
             rules = given.items() if isinstance(given, dict) else [(watched, given)]
@@ -80,7 +83,7 @@ class Multistate(Model):
         self._method += ", with dead recoveries (Barker et al. 2005)" * recoveries
         self.parameters = (
             Parameter("S", per_time=True, start=0.7, by=by, meaning="survival" if recoveries else "apparent survival"),
-            Parameter("p", at="occasion", by=by, meaning="recapture probability"),
+            capture,
             Parameter(
                 "Psi",
                 start=0.2,

@@ -42,6 +42,11 @@ class Formula:
     offsets: tuple[Node, ...] = field(repr=False)
     effects: tuple[RandomEffect, ...] = field(repr=False)
 
+    @property
+    def has_basis(self) -> bool:
+        """Whether some term is a spline or a polynomial, whose columns depend on the data."""
+        return any(isinstance(node, Call) and node.function in BASES for term in self.products for node in term)
+
 
 @dataclass(frozen=True)
 class Condition:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import product
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.errors import JaxtagError
-from jaxtag.formulas.expression import blame, constants, evaluate
+from jaxtag.formulas.expression import blame, constants, evaluate, variables_of
 from jaxtag.formulas.formula import Formula, makes_classes
 from jaxtag.formulas.functions import BASES, FACTOR_MAKERS, bind
 from jaxtag.formulas.levels import Columns, Factor, as_factor, as_numbers, is_truth, label, recode
@@ -51,9 +51,19 @@ class Coding:
     `columns` names them, `column_terms` gives the term of each, and `training` is the matrix and the offset for
     `frame`. `factors` are the variables that are factors in their own right, bare or as C(name). Empty and aliased
     columns are kept. With `intercept=False` the terms are coded as if there were an intercept, which is left out.
+
+    `rows_for_basis` takes the variables of a spline or a polynomial, and gives the rows from which it learns its knots
+    or its scaling. By default those are the rows of `frame`, as in R.
     """
 
-    def __init__(self, formula: Formula, frame: pd.DataFrame, *, intercept: bool = True) -> None:
+    def __init__(
+        self,
+        formula: Formula,
+        frame: pd.DataFrame,
+        *,
+        intercept: bool = True,
+        rows_for_basis: Callable[[tuple[str, ...]], pd.DataFrame] | None = None,
+    ) -> None:
         self.formula = formula
         self._intercept = intercept and formula.intercept
         with blame("formula", formula.text):
@@ -69,9 +79,9 @@ class Coding:
             self._widths = [math.prod(part.width for part in term) for term in self._terms]
             self._check_size(len(frame))
             self._check_filled(values, len(frame))
-            for node, part in self._parts.items():
-                if part.basis:
-                    part.basis.learn(values[node])
+            for basis in (part.basis for part in self._parts.values() if part.basis):
+                own = columns if rows_for_basis is None else Columns(rows_for_basis(variables_of(basis.x)))
+                basis.learn(_numbers(basis.x, own))
             self.training = self._build(values, columns)
         names = ["Intercept"] * self._intercept
         terms = list(names)

@@ -73,6 +73,8 @@ class Basis:
                     f"{render(self.call)} needs {needed} distinct values of {render(self.x)}, "
                     f"and the data have {distinct}. Ask for a simpler curve."
                 )
+            # formulaic settles the scaling of poly() and the knots of cr() at its first call.
+            self.values(x)
             return
         if self.boundary is None:
             self.boundary = np.array([x.min(), x.max()])
@@ -89,7 +91,7 @@ class Basis:
             )
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        """The basis at x: [rows, width]. The first call settles the scaling of poly() and the knots of cr()."""
+        """The basis at x: [rows, width]."""
         if len(x) == 0:
             return np.empty((0, self.width))
         with np.errstate(all="ignore"):

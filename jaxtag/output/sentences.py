@@ -70,7 +70,7 @@ def of_fixed(model: BuiltModel) -> list[str]:
     """Such as "tag reporting rate (reporting) at 0.4", for each parameter that has one fixed value throughout."""
     designs = [design for name, (design, _) in model.structure.by_name.items() if design.name == name]
     return [
-        f"{names.named(model, design.name)} at {rule.value:g}"
+        f"{names.named(model, design.name)} at {rule.shown}"
         for design in designs
         for rule in design.specification.rules[:1]
         if rule.text is None

@@ -195,7 +195,7 @@ def test_a_family_of_ones_own_must_be_handed_over(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda record: record.update(format=2), "format 2, from a newer jaxtag"),
+        (lambda record: record.update(format=99), "format 99, from a newer jaxtag"),
         (lambda record: record.update(kind="study"), "Upgrade jaxtag"),
         (lambda record: record["models"][0].update(family="os.system"), "not one of jaxtag's own"),
         (lambda record: record["models"][0]["formulas"].update(Phi="I(open('ran', 'w'))"), "open"),

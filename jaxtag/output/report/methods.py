@@ -71,7 +71,7 @@ def _formulas(model: BuiltModel, we: str) -> list[str]:
         if design.name != name:
             tied.append(f"{names.named(model, name)} equal to {design.name}")
         elif design.size:
-            fixed = ", ".join(f"{rule.value:g} where {rule.text}" for rule in rules)
+            fixed = ", ".join(rule.shown + f" where {rule.text}" * bool(rule.text) for rule in rules)
             how = "constant" if formula == "1" else f"~ {formula}"
             parts.append(f"{names.named(model, name)} as {how}" + f" (fixed at {fixed})" * bool(fixed))
     found = [f"{we} modelled {listed(parts)}."] if parts else []

@@ -18,7 +18,7 @@ from jaxtag import __version__
 from jaxtag.errors import JaxtagError
 from jaxtag.files.safe_writing import atomic_write
 
-FORMAT = 1
+FORMAT = 2  # the newest that can be opened. A file has the oldest format that can hold it.
 MAX_BYTES = 4_000_000_000  # of all the members, unpacked
 MAX_RECORD_BYTES = 100_000_000
 _RECORD = "jaxtag.json"
@@ -31,8 +31,12 @@ class Writer:
     """An archive being written. Whatever is put in `record` is stored as JSON at the end."""
 
     def __init__(self, file: zipfile.ZipFile, kind: str) -> None:
-        self.record: dict[str, Any] = {"format": FORMAT, "kind": kind, "written_by": f"jaxtag {__version__}"}
+        self.record: dict[str, Any] = {"format": 1, "kind": kind, "written_by": f"jaxtag {__version__}"}
         self._file, self._size = file, 0
+
+    def needs_format(self, number: int) -> None:
+        """Keep versions that know only earlier formats from opening the file."""
+        self.record["format"] = max(self.record["format"], number)
 
     def add_bytes(self, name: str, content: bytes) -> None:
         """Store a member as it is."""

@@ -24,6 +24,7 @@ class SavedModel(NamedTuple):
     formulas: dict[str, str]
     key: str
     terms: list[list[str]]
+    knots_from_all_terms: bool
 
     def matches(self, model: BuiltModel) -> bool:
         return _terms(model) == self.terms
@@ -57,9 +58,13 @@ def write_models(writer: Writer, models: Sequence[BuiltModel]) -> None:
             "settings": model.settings,
             "formulas": model.given,
             "terms": _terms(model),
+            "knots_from_all_terms": model.knots_from_all_terms,
         }
         for model in models
     ]
+    if any(model.has_basis and not model.knots_from_all_terms for model in models):
+        # A version that knows only format 1 would put these coefficients on other knots.
+        writer.needs_format(2)
 
 
 def read_models(archive: Archive) -> Iterator[SavedModel]:
@@ -75,7 +80,14 @@ def read_models(archive: Archive) -> Iterator[SavedModel]:
         options = dict(occasions=occasions, **each["options"], **each["settings"])
         key = json.dumps(each | {"formulas": list(each["formulas"]), "terms": None})
         yield SavedModel(
-            each["family"], each["built_in"], data[each["data"]], options, each["formulas"], key, each["terms"]
+            family=each["family"],
+            built_in=each["built_in"],
+            data=data[each["data"]],
+            options=options,
+            formulas=each["formulas"],
+            key=key,
+            terms=each["terms"],
+            knots_from_all_terms=each.get("knots_from_all_terms", True) is True,
         )
 
 
