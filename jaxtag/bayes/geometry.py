@@ -17,10 +17,9 @@ from numpyro.distributions import Distribution, biject_to, constraints
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from jaxtag.bayes.joint_density import TRACING, joint_model, listed_factor, prior_model
-from jaxtag.bayes.observed import Data
 from jaxtag.bayes.priors.sites import Plan, Priors, Settings
+from jaxtag.engine.objective import Objective
 from jaxtag.engine.runtime.compilation import Unoptimised, compiled
-from jaxtag.engine.wiring import Wiring
 from jaxtag.errors import JaxtagError
 from jaxtag.fitting.search.descent import Descent, definite, descend
 from jaxtag.fitting.search.starts import scattered
@@ -47,7 +46,7 @@ class Target(NamedTuple):
     """The arguments of the density that is sampled."""
 
     settings: Settings
-    observed: Data
+    observed: Objective
     geometry: Geometry
 
 
@@ -91,17 +90,17 @@ def drawn_at(plan: Plan, target: Target, position: Array) -> tuple[Array, Array]
 _drawn_at = Unoptimised(drawn_at, static=1)
 
 
-def potential(wiring: Wiring, plan: Plan, target: Target, position: Array) -> Array:
+def potential(plan: Plan, target: Target, position: Array) -> Array:
     """Minus the log density of the NumPyro model at a position."""
     sites, log_jacobian = unconstrained_sites(plan, target, position)
     with TRACING, handlers.block():
-        energy = potential_energy(joint_model, (wiring, plan, target.settings, target.observed), {}, sites)
+        energy = potential_energy(joint_model, (plan, target.settings, target.observed), {}, sites)
     return energy - log_jacobian
 
 
-@compiled(static=2)
-def _with_gradient(wiring: Wiring, plan: Plan, target: Target, position: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(potential, 3)(wiring, plan, target, position)
+@compiled(static=1)
+def _with_gradient(plan: Plan, target: Target, position: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(potential, 2)(plan, target, position)
 
 
 def _range(prior: Distribution) -> Any:
@@ -128,7 +127,7 @@ class Start(NamedTuple):
 class ModeFinder:
     """Finds the modes of a posterior, and a geometry and a valid start for each chain."""
 
-    def __init__(self, priors: Priors, observed: Data) -> None:
+    def __init__(self, priors: Priors, observed: Objective) -> None:
         self.priors, self.structure, plan, settings = priors, priors.terms.structure, priors.plan, priors.settings
         self.settings, self.observed = jax.device_put((settings, observed))
         effects = len(priors.terms.listed.term_of)
@@ -158,7 +157,7 @@ class ModeFinder:
         return Target(self.settings, self.observed, geometry)
 
     def _evaluate(self, geometry: Geometry, position: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _with_gradient(self.structure.wiring, self.priors.plan, self.target(geometry), position)
+        value, gradient = _with_gradient(self.priors.plan, self.target(geometry), position)
         return float(value), np.asarray(gradient)
 
     def _held(self, point: np.ndarray) -> tuple[float, np.ndarray]:

@@ -9,13 +9,14 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from jaxtag.bayes.observed import Data, Observed
+from jaxtag.bayes.observed import sampling_objective
 from jaxtag.bayes.priors.sites import Plan, Priors, Settings, Site
 from jaxtag.design.links import LINKS
+from jaxtag.engine.blocks import BlockSum
+from jaxtag.engine.objective import Objective
 from jaxtag.engine.random_effects.spread import factor_of_partials
 from jaxtag.engine.random_effects.terms import Terms
 from jaxtag.engine.runtime.compilation import compiled
-from jaxtag.engine.wiring import Wiring
 from jaxtag.errors import JaxtagError
 
 # NumPyro keeps its handlers on one stack for all threads, so only one may run a model at a time.
@@ -56,25 +57,23 @@ def reported_spread(terms: Terms, coef: np.ndarray, deviations: np.ndarray) -> n
     return terms.reported(spread)
 
 
-def joint_model(wiring: Wiring, plan: Plan, settings: Settings, observed: Data) -> tuple[Array, Array]:
+def joint_model(plan: Plan, settings: Settings, observed: Objective) -> tuple[Array, Array]:
     """`prior_model`, conditioned on the data."""
     coef, deviations = prior_model(plan, settings)
-    value = observed.log_likelihood(wiring, coef)
+    value = -observed.value(coef)
     numpyro.factor("log_likelihood", jnp.where(jnp.isnan(value), -jnp.inf, value))
     return coef, deviations
 
 
-@compiled(static=2)
-def _from_prior(
-    wiring: Wiring, plan: Plan, settings: Settings, observed: Observed | None, keys: Array
-) -> tuple[Array, Array, Array]:
+@compiled(static=1)
+def _from_prior(plan: Plan, settings: Settings, observed: BlockSum | None, keys: Array) -> tuple[Array, Array, Array]:
     def one(key: Array) -> tuple[Array, Array, Array]:
         with TRACING, numpyro.handlers.block():
             coef, deviations = numpyro.handlers.seed(prior_model, key)(plan, settings)
         valid = jnp.isfinite(coef).all() & (deviations >= 0).all()
         if observed is not None:
             # With no animals, the likelihood is 1 wherever every probability is within its range.
-            valid &= jnp.isfinite(observed.objective.with_weights(0 * observed.objective.weights).value(coef))
+            valid &= jnp.isfinite(observed.with_weights(0 * observed.weights).value(coef))
         return coef, deviations, valid
 
     return jax.lax.map(one, keys)
@@ -88,11 +87,11 @@ def random_keys(generator: np.random.Generator, count: int) -> np.ndarray:
 def prior_draws(priors: Priors, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Internal coefficients and spreads from the priors, where they give valid probabilities."""
     structure, generator = priors.terms.structure, np.random.default_rng(seed)
-    wiring, kept = structure.wiring, []
-    observed = Observed.of(structure) if wiring.has_open_limits else None
+    kept = []
+    observed = sampling_objective(structure) if structure.wiring.has_open_limits else None
     for _ in range(200 * (1 + count // 1000)):
         keys = random_keys(generator, 1000)
-        coef, deviations, valid = jax.device_get(_from_prior(wiring, priors.plan, priors.settings, observed, keys))
+        coef, deviations, valid = jax.device_get(_from_prior(priors.plan, priors.settings, observed, keys))
         kept.append((coef[valid], deviations[valid]))
         if sum(len(each) for each, _ in kept) >= count:
             coef, deviations = (np.concatenate(each)[:count] for each in zip(*kept, strict=True))

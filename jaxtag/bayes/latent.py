@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jaxtag.engine.random_effects import integral
+from jaxtag.engine.random_effects.integral import Integrand
 from jaxtag.engine.random_effects.quadrature import Quadrature
 from jaxtag.engine.runtime.compilation import Program
 from jaxtag.fitting.intervals.wald import normal_quantile
@@ -14,7 +14,8 @@ from jaxtag.fitting.random_effects.latent import Levels
 from jaxtag.fitting.random_effects.terms import RandomTerms
 
 _DRAWS_FOR_A_TABLE = 400
-_left_out_logs = Program(integral.left_out_logs, static=1)
+_left_out_log_probs = Program(Integrand.left_out_log_probs, static=0)
+_seen_probs = Program(Integrand.seen_probs, static=0)
 
 
 def tails_of(terms: RandomTerms, coef: np.ndarray) -> np.ndarray:
@@ -63,13 +64,15 @@ class LatentEffects:
 
     def history_logs(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[distinct animals, draws] the log probability of a history given the rest of its group, and each row's."""
-        rule, structure = self.quadrature, self.terms.structure
-        _, rows, place = np.unique(rule.groups.place, return_index=True, return_inverse=True)
+        quadrature = self.quadrature
+        structure = self.terms.structure
+        animals, rows, place = np.unique(quadrature.groups.place, return_index=True, return_inverse=True)
         logs = np.empty((len(rows), len(coef)))
         for index, point in enumerate(coef):
-            own, seen = _left_out_logs(rule.scheme, rule.arrays, rule.nodes, point, self.terms.latent_factor(point))
-            logs[:, index] = np.asarray(own)[rule.groups.place[rows]]
-            if structure.wiring.process.first_capture is not None:
+            arguments = quadrature.integrand, quadrature.nodes, point, self.terms.latent_factor(point)
+            logs[:, index] = np.asarray(_left_out_log_probs(*arguments))[animals]
+            if quadrature.integrand.catch is not None:
                 session = structure.population.session[structure.animals.paths.start[rows]]
-                logs[:, index] -= np.log(np.asarray(seen)[session, structure.kinds_before_marking[0][rows]])
+                kind = structure.kinds_before_marking[0][rows]
+                logs[:, index] -= np.log(np.asarray(_seen_probs(*arguments))[session, kind])
         return logs, place

@@ -13,9 +13,10 @@ from jaxtag.bayes.draws import Drawn
 from jaxtag.bayes.geometry import ModeFinder
 from jaxtag.bayes.joint_density import joint_model, prior_draws
 from jaxtag.bayes.latent import tails_of
-from jaxtag.bayes.observed import Data, Integrated, Observed
+from jaxtag.bayes.observed import sampling_objective
 from jaxtag.bayes.priors.sites import Priors
 from jaxtag.engine.model import BuiltModel
+from jaxtag.engine.objective import Objective
 from jaxtag.engine.random_effects.quadrature import WORST, Quadrature
 from jaxtag.engine.runtime.parallel import progress_bar
 from jaxtag.errors import JaxtagError
@@ -36,20 +37,20 @@ def _priors(model: BuiltModel, given: Given, centred: bool = False, draws: int =
     return Priors(model.structure, given, centred)
 
 
-def _observed(priors: Priors, centre: np.ndarray) -> tuple[Data, Quadrature | None]:
+def _observed(priors: Priors, centre: np.ndarray) -> tuple[Objective, Quadrature | None]:
     """With latent terms, the nodes are placed for the posterior's mode, and are enough for its tails."""
     terms, generator = priors.terms, np.random.default_rng(0)
     if not terms.latent.terms:
-        return Observed.of(terms.structure), None
+        return sampling_objective(terms.structure), None
     quadrature, last = Quadrature(terms.structure, terms.latent), np.inf
     for _ in range(_PLACINGS):
-        finder = ModeFinder(priors, Integrated.of(terms, quadrature))
+        finder = ModeFinder(priors, quadrature.objective(terms))
         points = finder.around(finder.starts(centre, 1, generator)[0], generator)
         quadrature.settle([(each, terms.latent_factor(each)) for each in points], WORST)
         if np.all(np.abs(points[0] - last) < 0.2 * points.std(axis=0) + 1e-3):
             break
         last = points[0]
-    return Integrated.of(terms, quadrature), quadrature
+    return quadrature.objective(terms), quadrature
 
 
 def sample(
@@ -97,7 +98,7 @@ def numpyro_model(model: BuiltModel, given: Given, centred: bool) -> Callable[..
     @with_standard_settings
     def joint(priors: Given = None) -> dict[str, Any]:
         own = usual if priors is None else Priors(structure, {**(given or {}), **priors}, centred)
-        coef, _ = joint_model(structure.wiring, own.plan, own.settings, observed)
+        coef, _ = joint_model(own.plan, own.settings, observed)
         values = {name: asked.values(coef) for name, asked in tables.items()} | {"coef": to_user @ coef}
         return {name: numpyro.deterministic(name, each) for name, each in values.items()}
 

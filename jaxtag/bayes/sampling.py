@@ -14,11 +14,10 @@ from numpyro.infer.util import ParamInfo
 
 from jaxtag.bayes.geometry import ModeFinder, Target, drawn_at, potential
 from jaxtag.bayes.joint_density import random_keys, reported_spread
-from jaxtag.bayes.observed import Data
 from jaxtag.bayes.priors.sites import Plan, Priors
+from jaxtag.engine.objective import Objective
 from jaxtag.engine.runtime.compilation import compiled
 from jaxtag.engine.runtime.parallel import run_all
-from jaxtag.engine.wiring import Wiring
 
 # The most iterations of a stretch, and the seconds that one should take so that progress shows and Ctrl-C works.
 _LONGEST_STRETCH, _SECONDS = 1000, 1.0
@@ -49,13 +48,13 @@ def _first_state(start: ParamInfo, key: Array) -> HMCState:
     return _nuts(jnp.sum, 1, 0.8, start, key)[0]
 
 
-@compiled(static=3)
+@compiled(static=2)
 def _stretch(
-    wiring: Wiring, plan: Plan, warmup: int, target: Target, target_accept: Array, state: HMCState, count: Array
+    plan: Plan, warmup: int, target: Target, target_accept: Array, state: HMCState, count: Array
 ) -> tuple[HMCState, Array]:
     """The state after `count` more iterations, and a row for each: statistics, coefficients and deviations."""
     start = ParamInfo(state.z, state.potential_energy, state.z_grad)
-    _, transition = _nuts(partial(potential, wiring, plan, target), warmup, target_accept, start, state.rng_key)
+    _, transition = _nuts(partial(potential, plan, target), warmup, target_accept, start, state.rng_key)
 
     def iterate(index: Array, carry: tuple[HMCState, Array]) -> tuple[HMCState, Array]:
         old, rows = carry
@@ -70,7 +69,7 @@ def _stretch(
 
 def sample(
     priors: Priors,
-    observed: Data,
+    observed: Objective,
     centre: np.ndarray,
     draws: int,
     warmup: int,
@@ -87,9 +86,7 @@ def sample(
         return jax.device_get(_first_state(ParamInfo(position, np.float64(value), gradient), key))
 
     def run(target: Target, state: HMCState, count: int) -> tuple[HMCState, np.ndarray]:
-        state, rows = jax.device_get(
-            _stretch(structure.wiring, priors.plan, warmup, target, target_accept, state, count)
-        )
+        state, rows = jax.device_get(_stretch(priors.plan, warmup, target, target_accept, state, count))
         return state, rows[:count]
 
     def compile_sampler() -> None:

@@ -24,6 +24,7 @@ from jaxtag.design.specification import specify
 from jaxtag.design.variable_cautions import variable_cautions
 from jaxtag.engine.abundance import check_unseen, shared_unseen
 from jaxtag.engine.by_animal.layout import AnimalLayout, AnyLayout, goes_by_animal
+from jaxtag.engine.by_animal.objective import SideBySide
 from jaxtag.engine.cells.layout import Layout
 from jaxtag.engine.events import Events
 from jaxtag.engine.paths import counts_sightings
@@ -302,12 +303,14 @@ class BuiltModel:
             raise JaxtagError(f"the model has {structure.size} coefficients (see `terms`), but got shape {coef.shape}.")
         if structure.latent is not None:
             terms = Terms(structure)
-            rule, coef = Quadrature.fine(terms), structure.from_user[:, self.stated_order] @ coef
-            slots = tuple(terms.slots.tolist())
-            return self_adapting(rule.scheme, slots, terms.latent.pairs, rule.arrays, rule.nodes, coef)
-        layout = self.layout
+            internal = structure.from_user[:, self.stated_order] @ coef
+            return self_adapting(Quadrature.fine(terms).objective(terms), internal)
+        layout = self.quickest_layout
+        objective = layout.objective(structure)
+        if isinstance(objective, SideBySide):
+            objective = objective.with_every_step()
         to_internal = np.pad(structure.from_user, ((0, layout.sizes.coefficients - structure.size), (0, 0)))
-        return _compiled_log_likelihood(layout.objective(structure), to_internal @ coef)
+        return _compiled_log_likelihood(objective, to_internal @ coef)
 
 
 def unshared_classes(models: Sequence[BuiltModel], name: str) -> list[str]:

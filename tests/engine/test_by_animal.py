@@ -126,7 +126,7 @@ def test_the_models_of_a_set_share_one_shape(formulas, few_situations_are_many):
     first, designs = live()._record, {}
     structures = [first.with_formulas({"Phi": each}, designs).structure for each in formulas]
     animals, cells = AnimalLayout(structures), merged.Layout(structures)
-    assert (animals.objective(structures[0]).blocks.fields[0].loadings is None) == ("fat" in formulas[1])
+    assert (animals.objective(structures[0]).blocks.fields[0].basis is None) == ("fat" in formulas[1])
     for structure in structures:
         point = near_the_start(structure)
         assert value_in(animals, structure, point) == pytest.approx(value_in(cells, structure, point), rel=1e-11)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.design.latent import correlation_label, tied_pairs
+from jaxtag.design.links import Array
 from jaxtag.engine.random_effects.spread import correlations_of, factor_of_partials, factor_of_slots, partials_of
 from jaxtag.engine.structure import Structure
 from jaxtag.formulas.levels import label
@@ -76,6 +77,16 @@ class Subset:
         return np.bincount(row, root.ravel()[place] * scores[column], len(scores))[self.scores]
 
 
+class LatentFactor(NamedTuple):
+    """From coefficients to the factor [terms, terms] of the latent effects. A compiled program can depend on it."""
+
+    slots: tuple[int, ...]
+    pairs: tuple[tuple[int, int], ...]
+
+    def __call__(self, coef: Array) -> Array:
+        return factor_of_slots(coef, self.slots, self.pairs)
+
+
 class Terms:
     """The split of a structure's coefficients into fixed effects, levels of random terms, and the slots of latent ones.
 
@@ -108,9 +119,9 @@ class Terms:
         tied = [(owned[i][0], correlation_label(owned[j], owned[i])) for i, j in self.pairs]
         return [*((term.parameter, term.label) for term in self.terms), *tied]
 
-    def latent_factor(self, coef: np.ndarray) -> np.ndarray:
-        """[terms, terms] latent effects = factor @ scores."""
-        return factor_of_slots(coef, self.slots.tolist(), self.latent.pairs)
+    @property
+    def latent_factor(self) -> LatentFactor:
+        return LatentFactor(slots=tuple(self.slots.tolist()), pairs=self.latent.pairs)
 
     def reported(self, spread: np.ndarray) -> np.ndarray:
         """Spreads [..., spread] with plain correlations in place of the partial ones."""

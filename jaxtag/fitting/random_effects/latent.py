@@ -21,7 +21,7 @@ class Levels(NamedTuple):
     @classmethod
     def of(cls, groups: Groups) -> "Levels":
         name, population = groups.subset.terms[0].variable, groups.structure.population
-        if not groups.scheme.alone:
+        if not groups.alone:
             return cls(name, groups.levels, np.arange(len(groups.levels)))
         try:
             labels = pd.Index(np.asarray(population.data.covariates[population.resolve(name)[1]]))
