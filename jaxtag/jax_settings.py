@@ -33,8 +33,8 @@ def standard_settings() -> Iterator[None]:
     """
     if not jax.enable_x64.value:
         raise JaxtagError(
-            "JAX's float64 has been turned off, and without it estimates, standard errors and k come out wrong. Call "
-            'jax.config.update("jax_enable_x64", True), or use jaxtag inside `with jax.enable_x64(True):`.'
+            "JAX's float64 has been turned off, and without it estimates, standard errors and k come out wrong. Leave "
+            "JAX_ENABLE_X64 and jax_enable_x64 as they are, or use jaxtag inside `with jax.enable_x64(True):`."
         )
     with ExitStack() as stack:
         for setting, value in _STANDARD:

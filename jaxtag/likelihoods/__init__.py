@@ -8,8 +8,6 @@ seen. `freq` [animals] is 1 by default, and negative for an animal removed at it
 a value for each time, or a value for each animal and time; it applies to the interval as it is, whatever its length.
 """
 
-import jax
-
 from jaxtag.likelihoods.barker import barker
 from jaxtag.likelihoods.burnham import burnham
 from jaxtag.likelihoods.cjs import cjs
@@ -19,8 +17,6 @@ from jaxtag.likelihoods.known_fate import known_fate, nest_survival
 from jaxtag.likelihoods.mark_loss import double_mark_loss, single_mark_loss
 from jaxtag.likelihoods.multistate import multistate
 from jaxtag.likelihoods.recovery import brownie, catch_and_release, instantaneous_rates, seber
-
-jax.config.update("jax_enable_x64", True)
 
 __all__ = [
     "barker",

@@ -4,6 +4,7 @@ import inspect
 import os
 import subprocess
 import sys
+import textwrap
 from contextlib import contextmanager
 
 import jax
@@ -23,6 +24,48 @@ def strict():
         jax.debug_nans(True),
     ):
         yield
+
+
+def printed_by(script, **environment):
+    """In a new process, which has none of JAX's variables but those given."""
+    usual = {name: value for name, value in os.environ.items() if name not in ("XLA_FLAGS", "JAX_ENABLE_X64")}
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    return subprocess.run(command, env=usual | environment, capture_output=True, text=True, check=True).stdout.split()
+
+
+@pytest.mark.parametrize("imports", ["jaxtag, jax", "jax, jaxtag"])
+def test_float64_and_whole_loops_are_the_default_and_leave_no_trace_in_the_environment(imports):
+    script = f"""
+        import importlib.util, os, sys
+        import {imports.split(",")[0]}
+        importlib.util.find_spec("jax")
+        import {imports}
+        ones = jax.numpy.ones(1000)
+        loop = jax.jit(lambda x: jax.lax.fori_loop(0, 9, lambda _, x: x * x[::-1] + 1, x))
+        print(ones.dtype, "xla_cpu_small_call" in loop.lower(ones).compile().as_text())
+        print("XLA_FLAGS" in os.environ or "JAX_ENABLE_X64" in os.environ)
+        print(any("jaxtag" in type(finder).__module__ for finder in sys.meta_path))
+        jax.config.update("jax_enable_x64", False)
+        jaxtag.likelihoods, jaxtag.CJS
+        print(jax.numpy.ones(1).dtype)
+    """
+    assert printed_by(script) == ["float64", "True", "False", "False", "float32"]
+
+
+def test_float32_by_the_environment_is_respected_and_workers_still_get_float64():
+    script = """
+        from concurrent.futures import ThreadPoolExecutor
+        import jax, jaxtag as jt
+        try:
+            jt.CJS(jt.example("birds"))
+        except jt.JaxtagError as error:
+            print("JAX_ENABLE_X64" in str(error))
+        with jax.enable_x64(True), ThreadPoolExecutor(1) as executor:
+            model = jt.CJS(jt.example("birds"))
+            print(model.fit_batch([model.data], executor=executor).converged.all())
+        print(jax.numpy.ones(1).dtype)
+    """
+    assert printed_by(script, JAX_ENABLE_X64="0", XLA_FLAGS=os.environ["XLA_FLAGS"]) == ["True", "True", "float32"]
 
 
 def test_without_float64_nothing_is_computed(birds):

@@ -27,6 +27,7 @@ from jax.stages import Compiled, Lowered
 
 from jaxtag.errors import JaxtagWarning
 from jaxtag.limits import MAX_CACHE_BYTES
+from jaxtag.startup import added_flags
 
 _ENDING = ".jaxtag-program"
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
@@ -122,7 +123,8 @@ def _is_private(status: os.stat_result) -> bool:
 def _machine(device: Any) -> tuple:
     """All but the program that decides the machine code. Computers of different ages may share a home folder."""
     versions = jax.__version__, jaxlib.__version__, sys.version_info[:2], device.client.platform_version
-    return versions, os.environ.get("XLA_FLAGS"), device.platform, device.device_kind, device.id, _processor()
+    flags = os.environ.get("XLA_FLAGS"), *added_flags
+    return versions, flags, device.platform, device.device_kind, device.id, _processor()
 
 
 @cache

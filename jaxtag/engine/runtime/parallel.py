@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from itertools import cycle
 from typing import Any, TypeVar
 
@@ -37,7 +37,8 @@ def run_all(
     compiled program runs free of Python's lock.
     """
     if executor is not None:
-        yield from _in_order(executor, ((function, *task) for task in tasks), ahead=max(64, 4 * cores()))
+        remote = partial(_with_precision, jax.enable_x64.value, function)
+        yield from _in_order(executor, ((remote, *task) for task in tasks), ahead=max(64, 4 * cores()))
         return
     devices = jax.local_devices() if jax.default_device.value is None else [default_device()]
     workers = max(len(devices), cores()) if devices[0].platform == "cpu" else 2 * len(devices)
@@ -55,6 +56,12 @@ def run_all(
     finally:
         # After Ctrl-C the user does not wait for the tasks in hand.
         threads.shutdown(wait=False)
+
+
+def _with_precision(float64: bool, function: Callable[..., Result], *task: Any) -> Result:
+    """A worker computes as its caller would, whatever its own settings are."""
+    with jax.enable_x64(float64):
+        return function(*task)
 
 
 @cache
