@@ -17,7 +17,7 @@ from jaxtag.planning.information import Forecast, expected_variances
 from jaxtag.planning.optimisation import Planner, Prices
 from jaxtag.planning.plan import by_row, numbers
 from jaxtag.planning.recipe import by_time
-from jaxtag.simulation.random import check_probabilities
+from jaxtag.simulation.checks import check_probabilities
 
 
 class Terms(NamedTuple):

@@ -23,7 +23,8 @@ from jaxtag.planning.bias import limiting_estimates
 from jaxtag.planning.information import Forecast, expected_counts, expected_information, expected_variances
 from jaxtag.planning.pytrees import Combined, Real
 from jaxtag.planning.recipe import Recipe
-from jaxtag.simulation.expected import Flow, stretches, whole_histories
+from jaxtag.simulation.expected import stretches, whole_histories
+from jaxtag.simulation.flow import NOWHERE, Flow
 
 # Stretches times coefficients: the scores, of which a gradient keeps a few copies.
 _MAX_SCORES = 40_000_000
@@ -56,7 +57,7 @@ class Forecaster:
     def counts(self) -> Labelled:
         structure, rows = self._model.structure, np.arange(len(self._plan))
         paths, data = whole_histories(structure, _interior(self._model), rows)
-        flow = Flow(rows, paths.animal, np.full((1, len(data)), -1))
+        flow = Flow(entry=rows, source=paths.animal, sink=np.full((1, len(data)), NOWHERE))
         function = Partial(expected_counts, Forecast.of(structure, paths, flow, self._times))
         return function, data.to_frame().drop(columns="freq")
 

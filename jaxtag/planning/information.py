@@ -16,7 +16,7 @@ from jaxtag.engine.cells.layout import Layout
 from jaxtag.engine.cells.objective import MergedCells
 from jaxtag.engine.paths import Paths
 from jaxtag.engine.structure import Structure
-from jaxtag.simulation.expected import Flow
+from jaxtag.simulation.flow import Flow
 
 # An eigenvalue of the information below this share of the largest is rounding error.
 NO_INFORMATION = 1e-12
@@ -64,14 +64,8 @@ class Forecast:
 
     def passing(self, probabilities: Array, released: Array) -> Array:
         """[paths] the expected number of animals on each, those that are released again included."""
-        entry, source, sink = self.flow
-        entering = jnp.zeros(len(entry) + len(source) + 1).at[entry].add(released)
-
-        def follow(_: int, counts: Array) -> Array:
-            return entering.at[sink].add(counts)[source] * probabilities
-
         # No animal takes more paths, one after another, than a path has factors.
-        return jax.lax.fori_loop(0, len(self.factors), follow, jnp.zeros(len(source)))
+        return self.flow.expected_counts(probabilities, released, depth=len(self.factors))
 
 
 def _with_offsets(table: Table, columns: np.ndarray) -> Table:

@@ -27,7 +27,7 @@ from jaxtag.planning.experiment import Forecaster, Wanted
 from jaxtag.planning.information import NO_INFORMATION, expected_information, flat_directions
 from jaxtag.planning.plan import first_releases, plan_table, split, whole_if_possible
 from jaxtag.planning.recipe import PlanDefaults, Recipe, planned_effort
-from jaxtag.simulation.random import check_probabilities
+from jaxtag.simulation.checks import check_probabilities
 
 _information = Unoptimised(expected_information, static=0)
 _call = Unoptimised(lambda function, *inputs: function(*inputs), static=0)

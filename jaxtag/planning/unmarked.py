@@ -26,8 +26,8 @@ from jaxtag.planning.information import expected_counts
 from jaxtag.planning.plan import first_releases, is_one_number_each, numbers, plan_table, split
 from jaxtag.planning.recipe import PlanDefaults, Recipe
 from jaxtag.planning.study import Arguments, PlannedStudy, only_code
+from jaxtag.simulation.checks import check_probabilities
 from jaxtag.simulation.expected import expected_data
-from jaxtag.simulation.random import check_probabilities
 
 _STEP = 1e-5
 # A study this many times as large has estimates at their limit.

@@ -1,83 +1,103 @@
-"""The stretches of history that a design makes possible, for the rank test."""
+"""The stretches of history that a design makes possible, or enough of them to have the same rank."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxtag.design.distinct import codes_of, distinct
 from jaxtag.engine.cells.merging import rank_within
-from jaxtag.engine.filtering import outcomes
 from jaxtag.engine.paths import Paths
 from jaxtag.engine.structure import Structure
 from jaxtag.likelihoods.recovery import is_recovery
+from jaxtag.simulation.enumeration import enumerate_paths
+from jaxtag.simulation.releases import planned_paths
+from jaxtag.simulation.tree import Branches, HistoryTree
 
+# Beyond so many kinds of animal, and about so many stretches, a sample stands for them all.
 _KINDS = 500
-_PATHS = 10_000
+_STRETCHES = 10_000
+# Of known fates, a sample has at least so many from each interval and class of animals.
 _LEAST_IN_A_CLASS = 32
-
-
-class _Frontier(NamedTuple):
-    """Stretches under way. The last axis of each array runs over them."""
-
-    animal: np.ndarray
-    start: np.ndarray
-    root: np.ndarray
-    opened_by_capture: np.ndarray
-    caught: np.ndarray
-    belief: np.ndarray  # [states, stretches]
-    events: np.ndarray  # [steps, stretches]
-
-    def take(self, rows: np.ndarray) -> "_Frontier":
-        return _Frontier(*(array[..., rows] for array in self))
+# A numeric covariate with this many values or more does not divide animals into classes.
+_CONTINUOUS = 50
 
 
 def possible_stretches(structures: Sequence[Structure], coef: np.ndarray) -> Paths:
     """Stretches that released animals could have: all of them or, if they are too many, the shortest and a sample."""
     structure = structures[0]
-    if structure.events.process.followed:
+    events = structure.events
+    if events.process.followed:
         return _followed_stretches(structures)
-    events, observed, steps = structure.events, structure.animals.paths, structure.population.steps
-    table_values, generator = structure.table_values(coef), np.random.default_rng(0)
-    released, stand_in = _kinds_of_release(structures, generator)
+    generator = np.random.default_rng(0)
+    releases = _distinct_releases(structures, generator)
+    steps = structure.population.steps
     # Room for each kind's stretches of at least four steps from every state, and for many times the coefficients.
-    least = 4 * len(events.process.states) * len(set(stand_in))
-    widest = max(least, 40 * max(each.size for each in structures) // steps, _PATHS // (2 * steps))
+    most_at_once = max(
+        4 * len(events.process.states) * len(set(releases.animal)),
+        40 * max(each.size for each in structures) // steps,
+        _STRETCHES // (2 * steps),
+    )
 
-    def fresh(step: int, animal: np.ndarray, root: np.ndarray, caught: np.ndarray) -> _Frontier:
-        new = observed.start[released] == step
-        animal, root = np.append(animal, stand_in[new]), np.append(root, observed.initial_state[released[new]])
-        caught = np.append(caught, observed.caught[released[new]])
-        keep = distinct([animal, root, caught], len(animal))[1]
-        belief, past = np.zeros((len(events.process.states), len(keep))), np.zeros((steps, len(keep)), events.dtype)
-        return _Frontier(animal[keep], np.full(len(keep), step), root[keep], caught[keep], caught[keep], belief, past)
+    def prune(step: int, tree: HistoryTree, branches: Branches) -> Branches:
+        if len(branches.root) > most_at_once:
+            branches = branches.take(_shortest(tree, branches, most_at_once, generator))
+        has_covariates = _has_covariates(structures, step, tree.animal(branches), tree.caught(branches))
+        return branches if has_covariates.all() else branches.take(has_covariates)
 
-    under_way = [fresh(0, released[:0], released[:0], observed.caught[:0])]
-    finished: list[Paths] = []
-    for step in range(steps):
-        old = _Frontier._make(np.concatenate(each, axis=-1) for each in zip(*under_way, strict=True))
-        old = old.take(_shortest(old, widest, generator))
-        missed = events.code[structure.animals.missed[step, old.animal]] > 0
-        for other in structures:
-            known = np.min(other.situations(old.animal, step, old.caught, missed), axis=0) >= 0
-            old, missed = (old, missed) if known.all() else (old.take(known), missed[known])
-        root = np.where(old.start == step, old.root, -1)
-        possible = outcomes(structure, table_values, step, old.animal, old.caught, root, old.belief)
-        choice, rows = np.nonzero(possible.probability > 1e-13)
-        event = possible.events[choice]
-        grown = old.take(rows)._replace(
-            caught=events.is_capture[event], belief=possible.filtered_probs[choice, :, rows].T
-        )
-        grown.events[step] = event
-        revealed = events.reveals[event] >= 0
-        # An unfinished stretch is a sum of cells. It stands in for its longer forms, which may not all be kept.
-        ended = grown.take(revealed | (step == steps - 1) | (not is_recovery(events.process)))
-        end = np.full(len(ended.start), step + 1)
-        finished.append(Paths(ended.animal, ended.start, end, ended.root, ended.opened_by_capture, ended.events))
-        again = revealed & ~events.is_final[event]
-        renewed = fresh(step + 1, grown.animal[again], events.reveals[event[again]], grown.caught[again])
-        under_way = [grown.take(~revealed), renewed]
-    return Paths._make(np.concatenate(each, axis=-1) for each in zip(*finished, strict=True))
+    # An unfinished stretch is a sum of cells. It stands in for its longer forms, which may not all be kept.
+    lists_unfinished = not is_recovery(events.process)
+    return enumerate_paths(
+        structure, coef, releases, cut_after=events.reveals >= 0, list_after=lists_unfinished, prune=prune
+    ).paths
+
+
+def _shortest(tree: HistoryTree, branches: Branches, most: int, generator: np.random.Generator) -> np.ndarray:
+    """So many of the branches, shared evenly between the kinds of animal, each keeping its most recent."""
+    animal = tree.animal(branches)
+    order = np.lexsort((generator.random(len(animal)), -tree.roots.start[branches.root], animal))
+    rank = rank_within(animal[order])
+    return np.sort(order[np.argsort(rank, kind="stable")[:most]])
+
+
+def _has_covariates(structures: Sequence[Structure], step: int, animal: np.ndarray, caught: np.ndarray) -> np.ndarray:
+    """Whether each animal has all that every structure needs in a step. Those of a dead one may be missing."""
+    first = structures[0]
+    is_missed = first.events.code[first.animals.missed[step, animal]] > 0
+    situations = [each for structure in structures for each in structure.situations(animal, step, caught, is_missed)]
+    return np.min(situations, axis=0) >= 0
+
+
+def _distinct_releases(structures: Sequence[Structure], generator: np.random.Generator) -> Paths:
+    """A planned path for each kind of release, whose animal is the earliest that no formula tells from it.
+
+    Of very many kinds it takes a sample that spans every design.
+    """
+    planned = planned_paths(structures[0])
+    missed = planned.events[np.ptp(planned.events, axis=1) > 0]
+    rows = np.flatnonzero(planned.end > planned.start)
+    rows = rows[np.argsort(planned.start[rows], kind="stable")]
+    tables = dict.fromkeys(table for structure in structures for table in structure.tables)
+    traits = [*(table.lookup.kind_of for table in tables), *missed]
+    kind, earliest = distinct((each[rows] for each in traits), len(rows))
+    cohort = [planned.start[rows], planned.initial_state[rows], planned.end[rows]]
+    _, chosen = distinct([kind, *cohort], len(rows))
+    if len(earliest) > _KINDS:
+        at_random = generator.choice(earliest, _KINDS, replace=False)
+        _, of_each_cohort = distinct(cohort, len(rows))
+        sample = np.concatenate([at_random, of_each_cohort, *_spanning(structures, rows)])
+        chosen = chosen[np.isin(kind[chosen], kind[sample])]
+    return planned.take(rows[chosen])._replace(animal=rows[earliest[kind[chosen]]])
+
+
+def _spanning(structures: Sequence[Structure], rows: np.ndarray) -> list[np.ndarray]:
+    """For each design, the places among some rows of the data of animals that give it its full rank."""
+    found = []
+    for design in dict.fromkeys(design for structure in structures for design in structure.designs):
+        kind_of = design.grid.lookup.kind_of
+        places = np.flatnonzero(np.isin(kind_of[rows], kind_of[design.spanning_animals]))
+        _, examples = distinct([kind_of[rows[places]]], len(places))
+        found.append(places[examples])
+    return found
 
 
 def _followed_stretches(structures: Sequence[Structure]) -> Paths:
@@ -85,57 +105,25 @@ def _followed_stretches(structures: Sequence[Structure]) -> Paths:
 
     Of very many it takes a sample from each interval and class of animals.
     """
-    animals, population = structures[0].animals, structures[0].population
-    paths, events, step = animals.paths, animals.events, np.arange(population.steps)[:, None]
+    paths = structures[0].animals.paths
+    events = structures[0].events
+    step = np.arange(len(paths.events))[:, None]
     start, row = np.nonzero(paths.captures(events)[:-1] & (step < paths.end))
     event = paths.events[start, row]
     end = np.where(events.reveals[event] >= 0, start + 1, paths.end[row])
-    kind = distinct((table.lookup.kind_of for each in structures for table in each.tables), len(paths.start))[0]
-    keep = distinct([start, end, event, kind[row]], len(row))[1]
-    if len(keep) > _PATHS:
-        names = {name for each in structures for design in each.designs for name in design.variables}
-        columns = [population.data.covariates[column] for name in names for column in population.columns(name)]
-        group = distinct((codes_of(each) for each in columns if each.dtype != float or each.nunique() < 50), len(kind))
-        keep = np.random.default_rng(0).permutation(keep)
-        classes, examples = distinct([start[keep], end[keep], group[0][row[keep]]], len(keep))
-        keep = keep[rank_within(classes) < max(_LEAST_IN_A_CLASS, _PATHS // len(examples))]
-    return paths.take(row[keep])._replace(start=start[keep], end=end[keep])
+    kind, _ = distinct((table.lookup.kind_of for each in structures for table in each.tables), len(paths.start))
+    _, kept = distinct([start, end, event, kind[row]], len(row))
+    if len(kept) > _STRETCHES:
+        kept = np.random.default_rng(0).permutation(kept)
+        stratum, strata = distinct([start[kept], end[kept], _classes(structures)[row[kept]]], len(kept))
+        kept = kept[rank_within(stratum) < max(_LEAST_IN_A_CLASS, _STRETCHES // len(strata))]
+    return paths.take(row[kept])._replace(start=start[kept], end=end[kept])
 
 
-def _kinds_of_release(structures: Sequence[Structure], generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """A row of the data for each kind of release, and the earliest row that no formula tells from it.
-
-    Of very many kinds it takes a sample that spans every design.
-    """
-    animals = structures[0].animals
-    paths = animals.paths
-    tables = dict.fromkeys(table for structure in structures for table in structure.tables)
-    missed = animals.missed[animals.missed.min(axis=1) < animals.missed.max(axis=1)]
-    rows = np.flatnonzero(paths.end > paths.start)
-    rows = rows[np.argsort(paths.start[rows], kind="stable")]
-    kind, earliest = distinct(
-        (each[rows] for each in (*(table.lookup.kind_of for table in tables), *missed)), len(rows)
-    )
-    chosen = distinct([kind, paths.start[rows], paths.initial_state[rows]], len(rows))[1]
-    if len(earliest) > _KINDS:
-        sample = [
-            generator.choice(earliest, _KINDS, replace=False),
-            distinct([paths.start[rows], paths.initial_state[rows]], len(rows))[1],
-        ]
-        for design in dict.fromkeys(design for structure in structures for design in structure.designs):
-            kind_of = design.grid.lookup.kind_of
-            anchors = kind_of[design.spanning_animals]
-            like = np.flatnonzero(np.isin(kind_of[rows], anchors))
-            sample.append(like[distinct([kind_of[rows[like]]], len(like))[1]])
-        chosen = chosen[np.isin(kind[chosen], kind[np.concatenate(sample)])]
-    return rows[chosen], rows[earliest[kind[chosen]]]
-
-
-def _shortest(frontier: _Frontier, most: int, generator: np.random.Generator) -> np.ndarray:
-    """At most so many stretches, shared evenly between the kinds of animal, each keeping its most recent."""
-    count = len(frontier.start)
-    if count <= most:
-        return np.arange(count)
-    order = np.lexsort((generator.random(count), -frontier.start, frontier.animal))
-    place = rank_within(frontier.animal[order])
-    return np.sort(order[np.argsort(place, kind="stable")[:most]])
+def _classes(structures: Sequence[Structure]) -> np.ndarray:
+    """[rows] a number shared by animals that differ only in the formulas' continuous covariates."""
+    population = structures[0].population
+    names = {name for structure in structures for design in structure.designs for name in design.variables}
+    columns = [population.data.covariates[column] for name in names for column in population.columns(name)]
+    discrete = [codes_of(each) for each in columns if each.dtype != float or each.nunique() < _CONTINUOUS]
+    return distinct(discrete, len(population.data))[0]

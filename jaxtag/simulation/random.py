@@ -1,7 +1,8 @@
 """Simulating histories from the probabilities that the likelihood itself gives each event.
 
-Animals with the same past form a group, which one multinomial draw splits, so the cost follows the number of distinct
-histories and not the number of animals.
+This is ancestral sampling of the observations: event t is drawn from P(event t | earlier events), which the forward
+filter gives, so no hidden state is ever drawn. Animals with the same past are split by one multinomial draw, so the
+cost follows the number of distinct histories and not the number of animals.
 """
 
 import warnings
@@ -10,17 +11,32 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxtag.design.distinct import codes_of, distinct
-from jaxtag.design.follow_up import spelled
-from jaxtag.engine.filtering import outcomes
+from jaxtag.design.distinct import distinct
 from jaxtag.engine.first_capture import membership
-from jaxtag.engine.paths import MISSED
 from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.limits import MAX_SIMULATED_POPULATION
-from jaxtag.simulation.latent import Dealer, Groups
+from jaxtag.numerics import STATED_TOLERANCE, TINY
+from jaxtag.simulation.checks import check_outcomes, check_probabilities
+from jaxtag.simulation.codes import as_codes, symbols_of
+from jaxtag.simulation.counts import Counts, nonzero_counts
+from jaxtag.simulation.latent import LatentEffects
+from jaxtag.simulation.releases import (
+    never_released,
+    planned_paths,
+    release_kinds,
+    removal_rates,
+    removal_rates_at_marking,
+)
+from jaxtag.simulation.tree import Branches, HistoryTree, Leaves, Roots, concatenate
 
-_GROUPS_IN_A_DRAW, _REPLICATES_IN_A_DRAW = 200_000, 256
+# One draw makes at most so many replicates, and fewer if their counts would have more than so many entries.
+_REPLICATES_IN_A_DRAW = 256
+_ENTRIES_IN_A_DRAW = 200_000
+# A release that is this close to a whole number is one.
+_WHOLE = 1e-6
+# The least chance of being seen that the size of a population is worked out from.
+_LEAST_SEEN = 1e-12
 
 
 class Draw(NamedTuple):
@@ -32,19 +48,22 @@ class Draw(NamedTuple):
     counts: Any  # sparse [replicates, histories]
 
 
-def check_probabilities(valid: Any) -> None:
-    if not valid:
-        raise JaxtagError(
-            "these values give some history a negative probability. Lower the recovery rates or survival."
+class _Ended(NamedTuple):
+    """Histories that go no further."""
+
+    leaves: Leaves
+    removed: np.ndarray  # [leaves]
+    counts: Counts
+
+    @classmethod
+    def of(cls, branches: Branches, counts: Counts, end: int, removed: bool) -> "_Ended":
+        """Those of the branches that the counts have animals on."""
+        leaf, examples = distinct([counts.history], len(counts.history))
+        return cls(
+            leaves=branches.leaves(counts.history[examples], end),
+            removed=np.full(len(examples), removed),
+            counts=counts._replace(history=leaf),
         )
-
-
-def check_outcomes(structure: Structure, probability: np.ndarray, animal: np.ndarray) -> None:
-    """Refuse probabilities [events, animals] that are negative, or unknown for want of a covariate."""
-    check_probabilities(probability.min(initial=0) > -1e-9)
-    remedy = "Simulated or expected animals may outlive the real ones, so fill it in to the end of the study."
-    lacking = np.unique(animal[probability.sum(axis=0) == 0])
-    structure.population.data.refuse([(lacking, "a covariate that varies in time is missing", remedy)])
 
 
 class Simulator:
@@ -55,205 +74,183 @@ class Simulator:
     """
 
     def __init__(self, structure: Structure, whole_population: bool = False) -> None:
-        structure = structure.as_planned
-        self.structure, self.events = structure, structure.events
-        self._first = first = structure.events.process.first_capture
-        counted = first is not None and not (first.relative or structure.population.sessions)
-        self._whole = counted and (whole_population or bool(first and first.unseen))
-        population, paths, missed = structure.population, structure.animals.paths, structure.animals.missed
-        data, process = population.data, self.events.process
-        self.symbols = tuple(dict.fromkeys([*process.codes, *process.reports, MISSED]))
-        self.first_code = population.encounters.live[np.arange(len(data)), paths.start]
-        # [data rows] the last step that a survivor takes.
-        self.last = paths.end - 1 if process.followed else np.full(len(data), population.steps - 1)
-        self.never_released = (data.freq < 0) & (paths.end == paths.start)
-        columns = [
-            *([paths.start, self.never_released] if first is None else [population.session[paths.start]]),
-            self.first_code,
-            data.initial_age,
-            *missed[np.ptp(missed, axis=1) > 0],
-            *(table.lookup.kind_of for table in structure.animals.inputs.values()),
-        ]
-        kind, self.animal = distinct(
-            [*columns, *(codes_of(column) for _, column in data.covariates.items())], len(data)
-        )
-        released = np.bincount(kind, np.abs(data.freq))
-        self.released = np.round(released).astype(np.int64)
-        self._exact = released
-        if np.abs(self.released - released).max() > 1e-6 and not self._whole:
+        self.structure = structure.as_planned
+        population = self.structure.population
+        data = population.data
+        process = self.structure.events.process
+        self.symbols = symbols_of(process)
+        self._first = process.first_capture
+        self._keeps_size = False
+        if self._first is not None and not (self._first.relative or population.sessions):
+            self._keeps_size = whole_population or bool(self._first.unseen)
+
+        kind, examples = release_kinds(self.structure, by_session=self._first is not None)
+        self._releases = Roots.of(planned_paths(self.structure).take(examples))
+        self._never_released = never_released(self.structure)
+        self._exact_sizes = np.bincount(kind, np.abs(data.freq))
+        self._sizes = np.round(self._exact_sizes).astype(np.int64)
+        if np.abs(self._sizes - self._exact_sizes).max() > _WHOLE and not self._keeps_size:
             message = f"{data.source} has fractions of animals; simulation rounds each release to a whole number."
             warnings.warn(message, JaxtagWarning, stacklevel=4)
-        if not self.released.any():
+        if not self._sizes.any():
             raise JaxtagError(f"{data.source} releases no whole animal, so there is nothing to simulate.")
-        self.removal = self._removal_rates()
-        groups = (
-            self.released.sum()
-            if population.recaptures
-            else min(int(self.released.sum()), len(self.animal) * population.steps)
-        )
+        self._removal = removal_rates(self.structure)
+        self._removal_at_marking = removal_rates_at_marking(self.structure)
+
+        entries = int(self._sizes.sum())
+        if not population.recaptures:
+            entries = min(entries, len(examples) * population.steps)
         # This depends on the study alone, so a replicate is the same however many are asked for.
-        self.replicates_in_a_draw = int(np.clip(_GROUPS_IN_A_DRAW // groups, 1, _REPLICATES_IN_A_DRAW))
-
-    def _removal_rates(self) -> np.ndarray:
-        """[steps] the share of the animals recaptured at the end of each step that were not released again."""
-        paths, freq = self.structure.animals.paths, self.structure.population.data.freq
-        if not (freq < 0).any():
-            return np.zeros(len(paths.events))
-        removed = (freq < 0) & ~self.never_released
-        recaptured = self.events.is_capture[paths.events] @ np.abs(freq)
-        return np.bincount(paths.end[removed] - 1, -freq[removed], len(paths.events)) / np.maximum(recaptured, 1e-300)
-
-    def _first_captures(self, dealer: Dealer, generator: np.random.Generator, replicates: int) -> np.ndarray:
-        """[kinds, replicates, occasions] the number first caught."""
-        structure, population = self.structure, self.structure.population
-        chances, values = structure.first_chances([table[0] for table in dealer.mixture.tables])
-        kind = structure.kinds_before_marking[0][self.animal]
-        if structure.latent is not None:
-            first = dealer.first_captures.sum(axis=0)
-            chances = chances._replace(first=first, seen=membership(population) @ first)
-        check_probabilities(chances.first.min() > -1e-9)
-        own = population.session[:, None] == population.session[structure.animals.paths.start[self.animal]]
-        shares, size = np.maximum(chances.first[:, kind] * own, 0).T, self.released
-        if self._whole:
-            seen, unseen = np.clip(chances.seen[0, kind], 1e-12, 1), self._first and self._first.unseen
-            # Animals that only unused columns tell apart share their population's unseen.
-            part = self._exact / np.bincount(kind, self._exact)[kind]
-            expected = self._exact + part * values[unseen][0, kind] if unseen else self._exact / seen
-            if expected.sum() > MAX_SIMULATED_POPULATION:
-                raise JaxtagError(f"a population of {expected.sum():.3g} animals is too large to simulate.")
-            size = np.diff(np.round(np.append(0, np.cumsum(expected)))).astype(np.int64)
-            size = generator.binomial(size[:, None], seen[:, None], (len(size), replicates))
-        shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
-        return generator.multinomial(np.broadcast_to(size.T, (replicates, len(shares))).T, shares[:, None])
-
-    def _removed_at_marking(self) -> np.ndarray:
-        """[occasions] the share of the animals first caught then that were never released."""
-        paths, count = self.structure.animals.paths, np.abs(self.structure.population.data.freq)
-        removed, new = (
-            np.bincount(paths.start, count * each, len(paths.events) + 1) for each in (self.never_released, 1)
-        )
-        return removed / np.maximum(new, 1e-300)
+        self.replicates_in_a_draw = int(np.clip(_ENTRIES_IN_A_DRAW // entries, 1, _REPLICATES_IN_A_DRAW))
 
     def draw(self, coef: np.ndarray, seed: int, index: int, replicates: int | None = None) -> Draw:
         """The replicates of one draw, each of which has a random stream of its own."""
-        structure, events, paths = self.structure, self.events, self.structure.animals.paths
-        generator, replicates = np.random.default_rng([seed, index]), replicates or self.replicates_in_a_draw
-        dealer, steps, states = (
-            Dealer(structure, coef, generator, replicates),
-            len(paths.events),
-            len(events.process.states),
+        steps = self.structure.population.steps
+        generator = np.random.default_rng([seed, index])
+        replicates = replicates or self.replicates_in_a_draw
+        effects = LatentEffects(self.structure, coef, generator, replicates)
+        first_caught = None if self._first is None else self._first_captures(effects, generator, replicates)
+
+        tree = HistoryTree(self.structure)
+        roots, counts = self._marked(0, np.zeros((0, replicates), dtype=int))
+        branches = tree.plant(roots)
+        ended: list[_Ended] = []
+        for occasion in range(steps + 1):
+            if first_caught is None:
+                roots, released = self._released(occasion, replicates)
+            else:
+                lost = generator.binomial(first_caught[..., occasion], self._removal_at_marking[occasion])
+                roots, removed = self._marked(occasion, lost)
+                ended.append(_Ended.of(tree.plant(roots), removed, occasion, removed=True))
+                roots, released = self._marked(occasion, first_caught[..., occasion] - lost)
+            if occasion == steps:
+                ended.append(_Ended.of(tree.plant(roots), released, occasion, removed=False))
+                break
+            rows, node, released = effects.assign(occasion, roots.animal, released)
+            counts = concatenate([counts, released._replace(history=len(branches.root) + released.history)])
+            branches = concatenate([branches, tree.plant(roots.take(rows)._replace(label=node))])
+            branches, counts = self._next_events(tree, effects, generator, branches, counts)
+            branches, counts = self._going_on(tree, generator, occasion, branches, counts, ended)
+
+        found = self._assemble(tree, ended, replicates)
+        return found if self.structure.latent is None else _merged(found)
+
+    def _released(self, occasion: int, replicates: int) -> tuple[Roots, Counts]:
+        """The study's own releases on an occasion. Animals that were never released come with the last."""
+        steps = self.structure.population.steps
+        start = np.where(self._never_released[self._releases.animal], steps, self._releases.start)
+        kinds = np.flatnonzero((start == occasion) & (self._sizes > 0))
+        history, replicate = np.divmod(np.arange(len(kinds) * replicates), replicates)
+        counts = Counts(history=history, replicate=replicate, size=self._sizes[kinds][history])
+        return self._releases.take(kinds), counts
+
+    def _marked(self, occasion: int, sizes: np.ndarray) -> tuple[Roots, Counts]:
+        """Animals whose first capture was drawn to be on an occasion, from their numbers [kinds, replicates]."""
+        kinds, counts = nonzero_counts(sizes)
+        roots = self._releases.take(kinds)._replace(
+            start=np.full(len(kinds), occasion),
+            planned_end=np.full(len(kinds), self.structure.population.steps),
         )
-        start = np.where(self.never_released[self.animal], steps, paths.start[self.animal])
+        return roots, counts
 
-        first = None if self._first is None else self._first_captures(dealer, generator, replicates)
-        ended: list[tuple] = []
+    def _first_captures(self, effects: LatentEffects, generator: np.random.Generator, replicates: int) -> np.ndarray:
+        """[kinds, replicates, occasions] the number first caught."""
+        structure = self.structure
+        session = structure.population.session
+        chances, values = structure.first_chances([table[0] for table in effects.mixture.tables])
+        if structure.latent is not None:
+            first = effects.first_captures.sum(axis=0)
+            chances = chances._replace(first=first, seen=membership(structure.population) @ first)
+        check_probabilities(chances.first.min() > -STATED_TOLERANCE)
 
-        def as_groups(counts: np.ndarray, first_history: int) -> tuple[np.ndarray, Groups]:
-            kind, replicate = np.nonzero(counts)
-            kinds, history = np.unique(kind, return_inverse=True)
-            return self.animal[kinds], Groups(first_history + history, replicate, counts[kind, replicate])
+        kind = structure.kinds_before_marking[0][self._releases.animal]
+        in_own_session = session[:, None] == session[self._releases.start]
+        probs = np.maximum(chances.first[:, kind] * in_own_session, 0).T
+        probs /= np.maximum(probs.sum(axis=1, keepdims=True), TINY)
+        caught = np.broadcast_to(self._sizes[:, None], (len(kind), replicates))
+        if self._keeps_size:
+            seen = np.clip(chances.seen[0, kind], _LEAST_SEEN, 1)
+            caught = generator.binomial(self._population(kind, seen, values)[:, None], seen[:, None], caught.shape)
+        return generator.multinomial(caught, probs[:, None])
 
-        def newly_released(step: int, first_history: int) -> tuple[np.ndarray, Groups]:
-            if first is None:
-                kinds = np.flatnonzero((start == step) & (self.released > 0))
-                history, replicate = np.divmod(np.arange(len(kinds) * replicates), replicates)
-                return self.animal[kinds], Groups(first_history + history, replicate, self.released[kinds][history])
-            removed = generator.binomial(first[..., step], self._removed_at_marking()[step])
-            ended.append((-1 - step, True, *as_groups(removed, 0)))
-            return as_groups(first[..., step] - removed, first_history)
+    def _population(self, kind: np.ndarray, seen: np.ndarray, values: dict[str, Any]) -> np.ndarray:
+        """[kinds] the number of animals, seen or not. `kind` is each one's among the `kinds_before_marking`."""
+        assert self._first is not None
+        if self._first.unseen:
+            # Animals that only unused columns tell apart share their population's unseen.
+            share = self._exact_sizes / np.bincount(kind, self._exact_sizes)[kind]
+            expected = self._exact_sizes + share * values[self._first.unseen][0, kind]
+        else:
+            expected = self._exact_sizes / seen
+        if expected.sum() > MAX_SIMULATED_POPULATION:
+            raise JaxtagError(f"a population of {expected.sum():.3g} animals is too large to simulate.")
+        # Rounding the running total keeps the sum.
+        return np.diff(np.round(np.cumsum(expected)), prepend=0).astype(np.int64)
 
-        # Histories form a tree: each step records their parents and events, and which groups go no further.
-        # Those that take no step end at -1 less the occasion of their capture.
-        animal, caught, belief = np.zeros(0, dtype=int), np.zeros(0, dtype=bool), np.zeros((states, 0))
-        groups, tree = Groups(animal, animal, animal), []
-        going = node = animal
-        for step in range(steps):
-            new, nodes, released = dealer.deal(step, *newly_released(step, len(animal)), len(animal))
-            node = np.concatenate([node, nodes])
-            root = np.concatenate([np.full(len(animal), -1), paths.initial_state[new]])
-            animal, caught = np.concatenate([animal, new]), np.concatenate([caught, np.ones(len(new), dtype=bool)])
-            parent = np.concatenate([going, np.full(len(new), -1)])
-            groups = Groups._make(np.concatenate(each) for each in zip(groups, released, strict=True))
-            possible = outcomes(
-                structure, dealer.values(node), step, animal, caught, root, np.pad(belief, ((0, 0), (0, len(new))))
-            )
-            check_outcomes(structure, possible.probability, animal)
-            shares = np.maximum(possible.probability.T, 0)
-            shares /= shares.sum(axis=1, keepdims=True)
-            counts = (
-                generator.multinomial(groups.size, shares[groups.history]) if len(animal) else np.zeros((0, 0), int)
-            )
-            group, choice = np.nonzero(counts)
-            history, firsts = distinct([groups.history[group], choice], len(group))
-            old, chosen = groups.history[group[firsts]], choice[firsts]
-            groups, event = Groups(history, groups.replicate[group], counts[group, choice]), possible.events[chosen]
-            tree.append((parent[old], event))
+    def _next_events(
+        self,
+        tree: HistoryTree,
+        effects: LatentEffects,
+        generator: np.random.Generator,
+        branches: Branches,
+        counts: Counts,
+    ) -> tuple[Branches, Counts]:
+        """Take a step: the animals on each branch are multinomial over its outcomes."""
+        possible = tree.outcomes(effects.table_values(tree.roots.label[branches.root]), branches)
+        check_outcomes(self.structure, possible.probability, tree.animal(branches))
+        probs = np.maximum(possible.probability.T, 0)
+        probs /= probs.sum(axis=1, keepdims=True)
+        sizes = generator.multinomial(counts.size, probs[counts.history]) if len(probs) else np.zeros((0, 0), int)
+        entry, choice = np.nonzero(sizes)
+        history, examples = distinct([counts.history[entry], choice], len(entry))
+        grown = tree.extend(branches, possible, counts.history[entry[examples]], choice[examples])
+        return grown, Counts(history=history, replicate=counts.replicate[entry], size=sizes[entry, choice])
 
-            if self.removal[step]:
-                removed = generator.binomial(groups.size, self.removal[step] * events.is_capture[event][history])
-                ended.append((step, True, animal[old], groups._replace(size=removed).take(removed > 0)))
-                groups = groups._replace(size=groups.size - removed).take(removed < groups.size)
-            over = events.is_final[event] | (step >= self.last[animal[old]])
-            ended.append((step, False, animal[old], groups.take(over[groups.history])))
-            groups = groups.take(~over[groups.history])
-            going = np.flatnonzero(~over)
-            groups = groups._replace(history=(np.cumsum(~over) - 1)[groups.history])
-            animal, node, caught, belief = (
-                animal[old[going]],
-                node[old[going]],
-                events.is_capture[event[going]],
-                possible.filtered_probs[chosen[going], :, old[going]].T,
-            )
-        idle, released = newly_released(steps, 0)
-        found = self._assemble(tree, [*ended, (-1 - steps, False, idle, released)], replicates)
-        return found if structure.latent is None else _merged(found)
+    def _going_on(
+        self,
+        tree: HistoryTree,
+        generator: np.random.Generator,
+        step: int,
+        branches: Branches,
+        counts: Counts,
+        ended: list[_Ended],
+    ) -> tuple[Branches, Counts]:
+        """What is left after a step. Animals that are removed, or whose histories are over, are added to `ended`."""
+        if self._removal[step]:
+            is_captured = self.structure.events.is_capture[branches.event]
+            lost = generator.binomial(counts.size, self._removal[step] * is_captured[counts.history])
+            ended.append(_Ended.of(branches, counts._replace(size=lost).take(lost > 0), step + 1, removed=True))
+            counts = counts._replace(size=counts.size - lost).take(lost < counts.size)
+        is_over = tree.is_over(branches)
+        ended.append(_Ended.of(branches, counts.take(is_over[counts.history]), step + 1, removed=False))
+        counts = counts.take(~is_over[counts.history])
+        new_number = np.cumsum(~is_over) - 1
+        return branches.take(~is_over), counts._replace(history=new_number[counts.history])
 
-    def _assemble(self, tree: list[tuple[np.ndarray, np.ndarray]], ended: list[tuple], replicates: int) -> Draw:
-        leaves, entries, found = [], [], 0
-        for step, removed, animals, groups in ended:
-            number, firsts = distinct([groups.history], len(groups.history))
-            node = groups.history[firsts]
-            leaves.append((np.full(len(node), step), np.full(len(node), removed), animals[node], node))
-            entries.append((groups.size, groups.replicate, found + number))
-            found += len(node)
-        last, removed, animal, node = (np.concatenate(each) for each in zip(*leaves, strict=True))
-        count, replicate, history = (np.concatenate(each) for each in zip(*entries, strict=True))
-        happened, start = self.structure.animals.missed[:, animal], -1 - last
-        for step in reversed(range(len(tree))):
-            rows = np.flatnonzero((last >= step) & (node >= 0))
-            parent, event = tree[step]
-            happened[step, rows], node[rows] = event[node[rows]], parent[node[rows]]
-            start[rows] = step
-        counts = sparse.csr_array((count.astype(float), (replicate, history)), (replicates, found))
-        if self._first is not None:
-            return Draw(animal, self.spell(animal, happened, start), removed, counts)
-        return Draw(animal, self.spell(animal, happened), removed | self.never_released[animal], counts)
-
-    def spell(self, animal: np.ndarray, happened: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
-        """Events [steps, histories] of the given animals, as codes [histories, columns] into `symbols`."""
-        process, data = self.events.process, self.structure.population.data
-
-        def indices(symbols: tuple) -> np.ndarray:
-            return np.array(
-                [self.symbols.index(each) if each in self.symbols else 0 for each in symbols], dtype=np.uint8
-            )
-
-        if (planned := self.structure.population.follow_up) is not None:
-            # A death that is found with no report has the usual symbol.
-            deaths = indices((*process.reports, "1"))[self.events.report] * self.events.is_final
-            return spelled(data, planned, animal, deaths[happened], self.symbols)
-        live = np.zeros((len(animal), len(happened) + 1), dtype=np.uint8)
-        live[:, 1:] = indices((*process.codes, MISSED))[self.events.code][happened.T]
-        start = self.structure.animals.paths.start[animal] if start is None else start
-        live[np.arange(len(animal)), start] = indices(data.symbols)[self.first_code[animal]]
-        if process.layout == "LLLL":
-            return live
-        reports = indices((*process.reports, MISSED))[self.events.report][happened.T]
-        return np.stack([live[:, :-1], reports], axis=2).reshape(len(animal), -1)
+    def _assemble(self, tree: HistoryTree, ended: list[_Ended], replicates: int) -> Draw:
+        paths = tree.paths(concatenate([each.leaves for each in ended]))
+        removed = np.concatenate([each.removed for each in ended])
+        if self._first is None:
+            removed |= self._never_released[paths.animal]
+        offsets = np.cumsum([0, *(len(each.removed) for each in ended[:-1])])
+        pairs = zip(ended, offsets, strict=True)
+        counts = concatenate([each.counts._replace(history=offset + each.counts.history) for each, offset in pairs])
+        entries = (counts.size.astype(float), (counts.replicate, counts.history))
+        return Draw(
+            animal=paths.animal,
+            codes=as_codes(self.structure, paths),
+            removed=removed,
+            counts=sparse.csr_array(entries, (replicates, len(removed))),
+        )
 
 
 def _merged(draw: Draw) -> Draw:
     """With one row for histories that only their latent effects told apart."""
-    number, firsts = distinct([draw.animal, draw.removed, *draw.codes.T], len(draw.animal))
+    number, examples = distinct([draw.animal, draw.removed, *draw.codes.T], len(draw.animal))
     same = sparse.csr_array((np.ones(len(number)), (np.arange(len(number)), number)))
-    return Draw(draw.animal[firsts], draw.codes[firsts], draw.removed[firsts], (draw.counts @ same).sorted_indices())
+    return Draw(
+        animal=draw.animal[examples],
+        codes=draw.codes[examples],
+        removed=draw.removed[examples],
+        counts=(draw.counts @ same).sorted_indices(),
+    )

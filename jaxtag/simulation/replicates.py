@@ -33,7 +33,11 @@ class Replicates:
     def __init__(
         self, study: Histories, layout: str, symbols: tuple[str, ...], draws: Sequence[Draw], truth: Truth | None
     ) -> None:
-        self.study, self.layout, self.symbols, self.draws, self.truth = study, layout, symbols, list(draws), truth
+        self.study = study
+        self.layout = layout
+        self.symbols = symbols
+        self.draws = list(draws)
+        self.truth = truth
         self._edges = np.cumsum([0, *(draw.counts.shape[0] for draw in draws)])
 
     def __len__(self) -> int:
@@ -47,16 +51,16 @@ class Replicates:
         return self.histories(draw, draw.counts.toarray()[0], f"simulated data set {index}")
 
     def within(self, members: range) -> list[Draw]:
-        first, last = (
-            np.searchsorted(self._edges, members.start, "right") - 1,
-            np.searchsorted(self._edges, members.stop),
-        )
-        return [
-            _part(
-                self.draws[index], slice(max(members.start - self._edges[index], 0), members.stop - self._edges[index])
-            )
-            for index in range(first, last if members else first)
-        ]
+        """The parts of the draws that hold some consecutive replicates."""
+        if not members:
+            return []
+        first = np.searchsorted(self._edges, members.start, "right") - 1
+        last = np.searchsorted(self._edges, members.stop)
+        parts = []
+        for index in range(first, last):
+            offset = self._edges[index]
+            parts.append(_part(self.draws[index], slice(max(members.start - offset, 0), members.stop - offset)))
+        return parts
 
     def histories(self, draw: Draw, counts: np.ndarray, source: str) -> Histories:
         freq = np.where(draw.removed, -counts, counts)
@@ -69,8 +73,14 @@ class Replicates:
         )
 
     def pooled(self, members: range) -> tuple[Histories, Any]:
-        animal, codes, removed, counts = zip(*self.within(members), strict=True)
-        pool = Draw(np.concatenate(animal), np.concatenate(codes), np.concatenate(removed), _side_by_side(counts))
+        """The histories of some replicates as one data set, and the sparse counts [replicates, rows] of each."""
+        draws = self.within(members)
+        pool = Draw(
+            animal=np.concatenate([draw.animal for draw in draws]),
+            codes=np.concatenate([draw.codes for draw in draws]),
+            removed=np.concatenate([draw.removed for draw in draws]),
+            counts=_block_diagonal([draw.counts for draw in draws]),
+        )
         return self.histories(pool, np.ones(len(pool.animal)), "the simulated data"), pool.counts
 
 
@@ -87,8 +97,9 @@ def simulate(
     Each has new latent effects, and new effects of the other random terms that have a number in `spread`.
     """
     seed = int(np.random.default_rng().integers(2**62)) if seed is None else whole_number("seed", seed, 0)
-    n, simulator = replicate_count(n), Simulator(model.structure, whole_population)
-    truth = Truth(model, coef, spread) if coef.ndim == 1 else None
+    n = replicate_count(n)
+    simulator = Simulator(model.structure, whole_population)
+    truth = Truth(model=model, coef=coef, spread=spread) if coef.ndim == 1 else None
     if spread is not None:
         coef = _with_new_effects(Terms(model.structure), coef, spread, n, seed)
     if coef.ndim == 2:
@@ -111,7 +122,8 @@ def _with_new_effects(terms: Terms, coef: np.ndarray, spread: np.ndarray, n: int
     new = terms.subset([index for index in terms.listed.places[: len(terms.listed.terms)] if spread[0, index] >= 0])
     if not new.terms:
         return coef
-    coef, generator = np.array(np.broadcast_to(coef, (n, coef.shape[-1]))), np.random.default_rng([seed, 0, 1])
+    coef = np.array(np.broadcast_to(coef, (n, coef.shape[-1])))
+    generator = np.random.default_rng([seed, 0, 1])
     coef[:, new.columns] = [new.draw(each[new.places], generator) for each in spread]
     return coef
 
@@ -132,22 +144,22 @@ def _part(draw: Draw, replicates: slice) -> Draw:
         return draw
     counts = draw.counts[replicates]
     used = np.unique(counts.indices)
-    return Draw(draw.animal[used], draw.codes[used], draw.removed[used], counts[:, used])
+    return Draw(animal=draw.animal[used], codes=draw.codes[used], removed=draw.removed[used], counts=counts[:, used])
 
 
-def _side_by_side(counts: Sequence[Any]) -> Any:
+def _block_diagonal(counts: Sequence[Any]) -> Any:
     """The block-diagonal matrix of sparse ones."""
     shifts = np.cumsum([0, *(each.shape[1] for each in counts)])
     indices = np.concatenate([each.indices + shift for each, shift in zip(counts, shifts, strict=False)])
     ends = np.cumsum(np.concatenate([[0], *(np.diff(each.indptr) for each in counts)]))
-    return sparse.csr_array(
-        (np.concatenate([each.data for each in counts]), indices, ends), (len(ends) - 1, shifts[-1])
-    )
+    entries = np.concatenate([each.data for each in counts])
+    return sparse.csr_array((entries, indices, ends), (len(ends) - 1, shifts[-1]))
 
 
 def pool_data_sets(data_sets: Sequence[Histories], layout: str) -> tuple[Histories, Any]:
     """Real data sets as one, and the counts [data sets, rows] of each."""
-    first, ends = data_sets[0], np.cumsum([0, *map(len, data_sets)])
+    first = data_sets[0]
+    ends = np.cumsum([0, *map(len, data_sets)])
     freq = np.concatenate([data.freq for data in data_sets])
     counts = sparse.csr_array((np.abs(freq), np.arange(ends[-1]), ends), (len(data_sets), ends[-1]))
     if len(data_sets) == 1:
@@ -155,10 +167,8 @@ def pool_data_sets(data_sets: Sequence[Histories], layout: str) -> tuple[Histori
     times = first.encounters(layout).times
     columns: dict[str, Any] = {}
     for data in data_sets:
-        kinds, first_kinds = (
-            {name: dtype.kind for name, dtype in each.covariates.dtypes.items()} for each in (data, first)
-        )
-        if not np.array_equal(data.encounters(layout).times, times) or kinds != first_kinds:
+        has_same_times = np.array_equal(data.encounters(layout).times, times)
+        if not has_same_times or _column_types(data) != _column_types(first):
             raise JaxtagError("the data sets differ in their occasions or their columns.")
     for name, dtype in first.covariates.dtypes.items():
         parts = [data.covariates[name] for data in data_sets]
@@ -181,3 +191,7 @@ def pool_data_sets(data_sets: Sequence[Histories], layout: str) -> tuple[Histori
         kind=Nests if all(isinstance(data, Nests) for data in data_sets) else Histories,
     )
     return pooled, counts
+
+
+def _column_types(data: Histories) -> dict[Any, str]:
+    return {name: dtype.kind for name, dtype in data.covariates.dtypes.items()}
