@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -60,6 +60,15 @@ def key(name: object) -> str:
 @lru_cache(maxsize=4096)
 def _key(text: str) -> str:
     return re.sub(r"[\W_]+", "", label(text).casefold())
+
+
+def time_column(names: Iterable[Any]) -> Any:
+    """The header that labels the occasions in a table of them: time, or else the only other word for an occasion."""
+    names = list(names)
+    for words in ("time", "year yr occasion occ", "visit night survey period season day week month", "session"):
+        if found := [name for name in names if key(name) in words.split()]:
+            return found[0] if len(found) == 1 else None
+    return None
 
 
 def distinct(values: Any) -> tuple[np.ndarray, list[str]]:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.data import Encounters, Histories
+from jaxtag.data.labels import time_column
 from jaxtag.data.nests import AGE_ON_DAY_1, NEST_AGE
 from jaxtag.design.follow_up import Following, FollowUp, observed_follow_up, planned_follow_up
 from jaxtag.design.occasion_groups import matching_columns, values_by_group
@@ -249,9 +250,10 @@ def occasion_table(occasions: Any) -> pd.DataFrame | None:
         table = pd.DataFrame(occasions)
     except (TypeError, ValueError) as error:
         raise JaxtagError(f"occasions must be a table with a 'time' column: {error}.") from None
-    if str(table.index.name).lower() == "time":
+    if table.index.name is not None and time_column([table.index.name, *table.columns]) == table.index.name:
         table = table.reset_index()
-    table = table.rename(columns=lambda name: "time" if str(name).strip().lower() == "time" else str(name).strip())
+    labelling = time_column(table.columns)
+    table = table.rename(columns=lambda name: "time" if name == labelling else str(name).strip())
     if list(table.columns).count("time") != 1 or table.columns.has_duplicates:
         raise JaxtagError("occasions needs one 'time' column with the label of each occasion, and distinct names.")
     time = as_times(table.pop("time"))

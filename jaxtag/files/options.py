@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from jaxtag import limits
 from jaxtag.data.histories import Histories
 from jaxtag.data.labels import key
@@ -14,6 +16,7 @@ from jaxtag.data.recoveries import Recoveries
 from jaxtag.data.remarks import Remarks
 
 STAMP = "jaxtag {"
+EPOCH = np.datetime64("1899-12-30")  # from which a spreadsheet usually counts its dates
 
 
 @dataclass
@@ -39,6 +42,7 @@ class Options:
     by_visit: list[str] | None = None
     # What the file says of itself.
     days: int = 0  # of a nesting season
+    epoch: np.datetime64 = EPOCH
     recoveries: bool = False  # whether histories were written from recovery matrices
     frequency_columns: list[str] | None = None  # one for each group, where their headers are not the groups' labels
     levels: dict[str, list[str] | None] = field(default_factory=dict)  # factors that the file declares

@@ -89,7 +89,7 @@ def _from_text(text: str, origin: Origin, options: Options) -> Table:
 def _from_workbook(content: bytes, origin: Origin, options: Options) -> Table:
     with worksheets(content, origin) as sheets:
         tables = {}
-        for sheet in sheets:
+        for sheet in (each for each in sheets if not each.is_hidden):
             position = _find_header(list(itertools.islice(sheet.rows(), 5 * TITLE_ROWS)))
             if position is not None:
                 tables[sheet.title] = itertools.islice(sheet.rows(), position, None)

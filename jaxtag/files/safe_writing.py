@@ -66,16 +66,16 @@ def write_tables(path: str | os.PathLike[str], tables: Mapping[str, pd.DataFrame
     return paths[: len(tables)]
 
 
-def write_delimited(path: Path, table: pd.DataFrame, delimiter: str, for_spreadsheet: bool = True) -> None:
+def write_delimited(path: Path, table: pd.DataFrame, delimiter: str) -> None:
     """Write one table as UTF-8 text."""
 
     def texts(values: list[Any]) -> list[Any]:
-        return [guard(each) if isinstance(each, str) else each for each in values] if for_spreadsheet else values
+        return [guard(each) if isinstance(each, str) else each for each in values]
 
     header = texts([str(name) for name in table.columns])
     words = [header] + [column.unique() for _, column in table.items() if column.dtype.kind not in "biuf"]
     # Excel takes a file for UTF-8 only when it starts with a byte-order mark, which other programs stumble over.
-    needs_mark = for_spreadsheet and not all(str(each).isascii() for column in words for each in column)
+    needs_mark = not all(str(each).isascii() for column in words for each in column)
     encoding = "utf-8-sig" if needs_mark else "utf-8"
     with atomic_write(path) as temporary, open(temporary, "w", encoding=encoding, newline="") as file:
         writer = csv.writer(file, delimiter=delimiter)

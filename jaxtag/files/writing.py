@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,8 @@ from jaxtag.data.origin import Origin
 from jaxtag.data.recoveries import Recoveries, matrices_of
 from jaxtag.errors import JaxtagError
 from jaxtag.files.mark.writing import inp_lines
-from jaxtag.files.options import make_stamp, settings_of
-from jaxtag.files.safe_writing import atomic_write, write_delimited, write_tables
+from jaxtag.files.options import STAMP, make_stamp, settings_of
+from jaxtag.files.safe_writing import atomic_write, plain_values, write_tables
 from jaxtag.files.tables import headers
 
 _MAX_STAMP = 32_000  # characters that a cell can hold
@@ -32,11 +33,29 @@ def write(data: Histories, path: str | os.PathLike[str]) -> None:
         with atomic_write(path) as temporary, open(temporary, "w", encoding="utf-8") as file:
             file.writelines(f"{line}\n" for line in inp_lines(data))
     elif suffix == ".txt":
-        write_delimited(path, _table(data, as_matrix=False), "\t", for_spreadsheet=False)
+        with atomic_write(path) as temporary, open(temporary, "w", encoding="utf-8") as file:
+            file.writelines(f"{line}\n" for line in _lines_for_r(_table(data, as_matrix=False)))
     elif suffix in (".csv", ".tsv", ".xlsx"):
         write_tables(path, {"data": _table(data, as_matrix=True)})
     else:
         raise JaxtagError(f"Cannot write data to {path}: the name must end in .inp, .csv, .tsv, .txt or .xlsx.")
+
+
+def _lines_for_r(table: pd.DataFrame) -> Iterator[str]:
+    """R's read.table, and so RMark's import.chdata, parts cells at any space and skips whatever follows #."""
+
+    def cell(value: Any) -> str:
+        text = str(value)
+        return '"' + text.replace('"', '""') + '"' if re.search(r"""[\s#'"]""", text) else text
+
+    names = [name for name in table.columns if not name.startswith(STAMP)]
+    yield "\t".join([*map(cell, names), *(f"# {name}" for name in table.columns if name not in names)])
+    columns = []
+    for name in names:
+        values = plain_values(table[name])
+        missing = '""' if "NA" in values else "NA"
+        columns.append([missing if value is None else cell(value) for value in values])
+    yield from map("\t".join, zip(*columns, strict=True))
 
 
 def _table(data: Histories, as_matrix: bool) -> pd.DataFrame:

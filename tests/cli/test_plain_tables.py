@@ -78,3 +78,13 @@ def test_faults_are_refused(text, message, tmp_path):
     (tmp_path / "table.csv").write_text(text, "utf-8")
     with pytest.raises(JaxtagError, match=message):
         read_table(tmp_path / "table.csv")
+
+
+@pytest.mark.parametrize("header", ["Year", "occasion"])
+def test_another_word_for_time_may_label_the_occasions(jaxtag, tmp_path, header):
+    (tmp_path / "rings.csv").write_text("ch,freq\n111,5\n101,3\n110,6\n100,9\n011,4\n010,5\n", "utf-8")
+    fits = []
+    for name in ("time", header):
+        (tmp_path / "effort.csv").write_text(f"{name},hours\n2003,30\n2001,0\n2002,12\n", "utf-8")
+        fits.append(jaxtag("fit cjs rings.csv p~0+hours --begin-time 2001 --occasions effort.csv --json").json["n2ll"])
+    assert fits[0] == fits[1]

@@ -370,3 +370,16 @@ def test_zero_in_place_of_a_name(doubted):
 def test_survivors_without_an_exit_are_not_to_be_deleted(refusal):
     message = refusal("id,entry,exit,fate\nA,2020-01-15,2020-09-03,dead\nC,2020-02-01,,alive\n")
     assert "line 3" in message and "still alive" in message and "delete" not in message
+
+
+def test_both_spellings_of_a_name_are_shown(refusal, doubted):
+    tags = ["9851204471", "9851204471", "985 1204471"]
+    assert "line 4: 985 1204471 (elsewhere 9851204471)" in refusal(csv(tag=tags, year=[2001, 2002, 2003]))
+    assert "'K-1' (line 7) and 'K1'" in doubted(csv(RECORDS | {"tag": [*RECORDS["tag"][:5], "K-1"]}))[1]
+
+
+@pytest.mark.parametrize("name", ["tag", "band"])
+def test_the_groups_of_a_matrix_may_be_kinds_of_tag(quietly, name):
+    rows = "1990,reward,90,9,4\n1991,reward,80,,7\n1990,plain,70,3,1\n1991,plain,60,,2\n"
+    data = quietly(f"year,{name},released,1990,1991\n{rows}")
+    assert data.recovered.tolist() == [[[9, 4], [0, 7]], [[3, 1], [0, 2]]]

@@ -190,3 +190,11 @@ def test_malformed_input_raises_only_our_error(tmp_path_factory, content, option
             assert read(path, **options).summary().animals > 0
         except JaxtagError as error:
             assert "fuzz.inp" in str(error)
+
+
+def test_a_data_type_that_jaxtag_lacks_is_named(refusal, doubted, quietly):
+    text = "proc chmatrix occasions=3 groups=1 etype={};\n110 4;\n011 2;\n"
+    for name in ("Occupancy", "RDOccupEG", "PoissonMR"):
+        assert f"data type {name}, and jaxtag has no such model" in refusal(text.format(name), "a.inp")
+    assert "CJSMixture" in doubted(text.format("CJSMixture"), "a.inp")[1]
+    assert len(quietly(text.format("Live"), "a.inp")) == 2

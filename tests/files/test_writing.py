@@ -1,4 +1,5 @@
 import csv
+import shlex
 
 import numpy as np
 import openpyxl
@@ -154,3 +155,12 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
         rows = list(csv.reader(file))
     assert [row[0] for row in rows] == [f"'{each}" for each in ["=name", *texts]]
     assert rows[1][1] == "-1.5"
+
+
+def test_r_finds_as_many_cells_in_each_row_as_there_are_headers(tmp_path):
+    data = Histories(["011", "110"], covariates={"site": ["Long Point", "#2"], "mass": [1.5, np.nan]}, begin_time=2001)
+    data.write(tmp_path / "a.txt")
+    # Like R's read.table, shlex parts cells at any space outside quotes, and skips what follows #.
+    rows = [shlex.split(line, comments=True) for line in (tmp_path / "a.txt").read_text("utf-8").splitlines()]
+    assert rows == [["ch", "freq", "site", "mass"], ["011", "1", "Long Point", "1.5"], ["110", "1", "#2", "NA"]]
+    assert read(tmp_path / "a.txt") == data

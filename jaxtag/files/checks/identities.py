@@ -20,9 +20,8 @@ _SCIENTIFIC = re.compile(r"(\d)(?:[.,](\d+))?[eE]\+(\d+)")
 _AS_TEXT = "Format the column as text and enter the numbers again. In pandas, read the column with dtype=str."
 
 
-def animals_of(table: Table) -> tuple[np.ndarray, list[str]]:
+def animals_of(table: Table, header: str | None) -> tuple[np.ndarray, list[str]]:
     """Take the column that names the animal of each field record: an index for each record, and the names."""
-    header = naming_column(table)
     assert header is not None
     column = table.pop(header)
     index, labels = distinct(column)
@@ -31,7 +30,8 @@ def animals_of(table: Table) -> tuple[np.ndarray, list[str]]:
     missing = flags(labels, MISSING.__contains__)[index]
     placeholder = flags(names, _is_placeholder)[animal] & ~missing
     broken = flags(names, SPREADSHEET_ERROR.fullmatch)[animal]
-    spelling = pd.Series([_spelling(each) for each in names])
+    usual = _usual_spellings(animal, [_spelling(each) for each in names])
+    odd = (usual[animal] != animal) & ~missing & ~placeholder
     table.origin.refuse(
         [
             (missing, "the animal is not named", "Fill it in, or delete the row."),
@@ -48,13 +48,14 @@ def animals_of(table: Table) -> tuple[np.ndarray, list[str]]:
                 _AS_TEXT,
             ),
             (
-                spelling.duplicated(keep=False).to_numpy()[animal] & ~missing & ~placeholder,
+                odd,
                 "the names of two animals differ only in letter case, width, spaces, a final stop or leading zeros",
                 "Spell them alike if they are one animal, and give them different names if they are not.",
             ),
         ],
-        lambda row: labels[index[row]],
+        lambda row: labels[index[row]] + f" (elsewhere {names[usual[animal[row]]]})" * bool(odd[row]),
     )
+    _warn_of_punctuation(table, animal, names)
     _warn_of_doubtful_names(table, header, animal, names)
     return animal, names
 
@@ -109,6 +110,31 @@ def check_one_row_each(table: Table, freq: np.ndarray) -> None:
                 f"into one, or give different animals different names. {remedy}",
             )
             return
+
+
+def _usual_spellings(animal: np.ndarray, plain: list[str]) -> np.ndarray:
+    """For each name, the one with the most records among those that have the same plain form."""
+    if len(set(plain)) == len(plain):
+        return np.arange(len(plain))
+    order = np.argsort(-np.bincount(animal), kind="stable")
+    usual = {plain[name]: name for name in order[::-1].tolist()}
+    return np.array([usual[each] for each in plain])
+
+
+def _warn_of_punctuation(table: Table, animal: np.ndarray, names: list[str]) -> None:
+    """K-12 and K12 are probably one animal, but toe clips such as 1-2 and 12, or colours such as R/ and /R, are two."""
+    plain = [
+        each if each.isalnum() else re.sub(r"(?<=[^\W\d])[-_./](?=\d)|(?<=\d{3})[-_./](?=\d{3})", "", each)
+        for each in names
+    ]
+    usual = _usual_spellings(animal, plain)
+    if (odd := usual[animal] != animal).any():
+        row = int(odd.argmax())
+        table.options.warn(
+            table.origin,
+            f"'{names[animal[row]]}' ({table.origin.place(row)}) and '{names[usual[animal[row]]]}' count as two "
+            "animals. Spell them alike if they are one, and give them different names if they are not.",
+        )
 
 
 def _spelling(name: str) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtag.data.labels import distinct, flags, key, label
 from jaxtag.data.origin import Origin
 from jaxtag.files.checks.dates import check_season, check_stray_days
+from jaxtag.files.options import Options
 from jaxtag.files.tables.dates import day_of_year, make_date, month_number, parse_dates
 from jaxtag.files.tables.headers import years
 from jaxtag.files.tables.table import Table
@@ -82,7 +83,7 @@ def dates_of(table: Table, check_years: bool = True) -> np.ndarray | None:
         if all(re.fullmatch(r"\d{4}", each) for each in distinct(column)[1]):
             table.columns["year"] = column
             return None
-        dates = parse_dates(column, table.origin, table.options.day_first)
+        dates = parse_dates(column, table.origin, table.options)
         if check_years and (name := table.find("year")) is not None:
             _check_years(table, name, dates)
         return dates
@@ -166,7 +167,7 @@ def _by_day(table: Table, dates: np.ndarray, captured: np.ndarray) -> Placed:
 
 def _by_periods(table: Table, dates: np.ndarray) -> Placed:
     origin, options = table.origin, table.options
-    starts, ends = _ranges(options.periods, origin, options.day_first)
+    starts, ends = _ranges(options.periods, origin, options)
     origin.check_size(occasions=len(starts))
     steps = np.diff(starts).astype(int)
     # The interval after the last occasion is taken to be as long as the one before it.
@@ -187,7 +188,7 @@ def _by_periods(table: Table, dates: np.ndarray) -> Placed:
     return Placed(occasion, dates <= ends[occasion], dates.astype(int), len(starts), begin_time, dates)
 
 
-def _ranges(periods: Any, origin: Origin, day_first: bool | None) -> tuple[np.ndarray, np.ndarray]:
+def _ranges(periods: Any, origin: Origin, options: Options) -> tuple[np.ndarray, np.ndarray]:
     periods = periods.to_numpy() if hasattr(periods, "to_numpy") else periods
     periods = periods.split(",") if isinstance(periods, str) else periods
     try:
@@ -200,7 +201,7 @@ def _ranges(periods: Any, origin: Origin, day_first: bool | None) -> tuple[np.nd
             '[("2020-05-01", "2020-06-30"), ("2021-05-01", "2021-06-30")].'
         )
     where = Origin(origin.source, np.repeat(np.arange(len(pairs)) + 1, 2), "period")
-    starts, ends = parse_dates([each for pair in pairs for each in pair], where, day_first).reshape(-1, 2).T
+    starts, ends = parse_dates([each for pair in pairs for each in pair], where, options).reshape(-1, 2).T
     wrong = (ends < starts) | np.append(False, starts[1:] <= ends[:-1])
     problem = (wrong, "a period ends before it starts, or overlaps the one before", "List the periods in order.")
     Origin(origin.source, unit="period").refuse([problem], lambda row: f"{starts[row]} to {ends[row]}")

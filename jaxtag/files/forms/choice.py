@@ -4,6 +4,8 @@ import json
 import re
 from collections.abc import Mapping
 
+import numpy as np
+
 from jaxtag.data.labels import MISSING, distinct, key
 from jaxtag.files.forms.matrix import holds_counts
 from jaxtag.files.forms.wide import runs_of, share_met
@@ -88,7 +90,26 @@ def _is_of_animals(table: Table) -> bool:
 
 def _is_matrix(table: Table) -> bool:
     runs = headers.series(list(table.columns))
-    return bool(runs) and _may_be_matrix(table) and not _is_of_animals(table) and not _repeats(table)
+    return bool(runs) and _may_be_matrix(table) and not _is_of_animals(table) and _counts_returns(table, runs)
+
+
+def _counts_returns(table: Table, runs: dict[str, dict[str, int]]) -> bool:
+    """A column such as `tag` may name the groups of a matrix. Then numbered columns count a part of those released."""
+    if not _repeats(table):
+        return True
+
+    def numbers(name: str) -> np.ndarray:
+        index, labels = distinct(table.columns[name][:_SAMPLE])
+        digits = [re.sub(r"^-.*|\.0+$|\D", "", each) for each in labels]
+        return np.array([float(each or 0) for each in digits])[index]
+
+    released = numbers(table.candidates("released")[0])
+    return any(
+        len(run) > 1
+        and (headers.OCCASION_WORD.fullmatch(start) or start.startswith("r"))
+        and (sum(map(numbers, run)) <= released).mean() > 0.5
+        for start, run in runs.items()
+    )
 
 
 def _likeliest_form(table: Table) -> str:

@@ -27,7 +27,7 @@ def read_records(table: Table) -> Histories:
     table.columns.pop(ROW_NAMES, None)
     _check_counts(table)
     name, refusals = naming_column(table), Refusals()
-    animals = refusals.attempt(animals_of, table)
+    animals = refusals.attempt(animals_of, table, name)
     kind = refusals.attempt(events_of, table, animals and animals[0])
     placed = refusals.attempt(_place, table, kind)
     states = _state_column(table)

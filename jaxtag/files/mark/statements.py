@@ -12,6 +12,14 @@ _KEYWORDS = r"glabel|group\s+label|proc\s|time\s+intervals?\s|icovariates\s|stra
 _STATEMENT = re.compile(rf"(;\s*+)((?:{_KEYWORDS})[^;]*+)(?=;)", re.IGNORECASE)
 _GROUP_LABEL = re.compile(r"(?:glabel|group label) ?\(? ?(\d{1,6}) ?\)? ?=(.*)", re.IGNORECASE)
 _MODEL = re.compile(r";\s*+proc\s+estimate\b", re.IGNORECASE)
+# MARK's data types whose rows are not marked animals, and those for which jaxtag has a family.
+_OTHER_DATA = re.compile(r"occ|mr$|markresight", re.IGNORECASE)
+_KNOWN_TYPES = re.compile(
+    r"live|cjs|dead|seber|recovery|brownie|bto|both|burnham|barker|known(?:fate)?|nest|closed|captures|hetclosed"
+    r"|fullhet|huggins|hughet|hugfullhet|robust|rdhuggins|multistrata|mslivedead|popan|jolly|linkbarker"
+    r"|prad(?:el|sen|rec|lambda)",
+    re.IGNORECASE,
+)
 
 
 @dataclass
@@ -74,6 +82,18 @@ def without_comments(text: str, origin: Origin, options: Options) -> str:
     return stripped
 
 
+def _check_data_type(name: str, origin: Origin, options: Options) -> None:
+    lacking = f"the file is for MARK's data type {name}, and jaxtag has no such model"
+    if _OTHER_DATA.search(name):
+        raise origin.error(f"{lacking}. Its rows are not the capture histories of marked animals. Analyse it in MARK.")
+    if not _KNOWN_TYPES.fullmatch(name):
+        options.warn(
+            origin,
+            f"{lacking}. Its histories are read as ordinary ones. If the family that you fit suits them, delete "
+            f"etype={name} from the file.",
+        )
+
+
 def without_statements(text: str, origin: Origin, options: Options) -> tuple[str, Declared]:
     """Blank the statements, and cut off the model that follows the data in a file for a run of MARK."""
     declared, text = Declared(), ";" + text
@@ -106,6 +126,8 @@ def without_statements(text: str, origin: Origin, options: Options) -> tuple[str
             counts = {name: int(count) for name, count in re.findall(r"(\w+) ?= ?(\d{1,4})\b", statement.lower())}
             declared.groups, declared.occasions = counts.get("groups"), counts.get("occasions")
             declared.n_covariates = counts.get("icovar", 0)
+            if named := re.search(r"(?i)\betype ?= ?(\w+)", statement):
+                _check_data_type(named[1], origin, options)
         return match[1] + "\n" * match[2].count("\n")
 
     return _STATEMENT.sub(take, text), declared

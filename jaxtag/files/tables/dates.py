@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxtag.data.labels import DASHES, MISSING, distinct, flags
 from jaxtag.data.origin import Origin
+from jaxtag.files.options import EPOCH, Options
 from jaxtag.files.tables.table import Table
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -18,7 +19,7 @@ _CLOCK = re.compile(
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _YEAR_FIRST = re.compile(r"(\d{4})(?:[-/. ] ?(\d\d?)[-/. ] ?(\d\d?)\.?|(\d\d)(\d\d))")
 _YEAR_LAST = re.compile(r"(\d\d?)[-/. ] ?(\d\d?)[-/. ] ?(\d{4}|\d\d)")
-_SERIAL = re.compile(r"([1-7]\d{4})(?:[.,]\d+)?")  # days since 1899, as a spreadsheet keeps dates
+_SERIAL = re.compile(r"([1-7]\d{4})(?:[.,]\d+)?")  # days since an epoch, as a spreadsheet keeps dates
 _DAY = re.compile(r"[-−]?\d{1,4}(?:[.,]\d+)?")
 _OR_YEARS = "Write it as 2020-04-30. If the column holds years, call it 'year'."
 _NO_DATE: np.datetime64 = np.datetime64("NaT", "D")
@@ -45,7 +46,7 @@ def make_date(year: int, month: int | None, day: int) -> np.datetime64:
         return _NO_DATE
 
 
-def _readings(text: str) -> tuple[np.datetime64, np.datetime64]:
+def _readings(text: str, epoch: np.datetime64 = EPOCH) -> tuple[np.datetime64, np.datetime64]:
     """The date if the day comes before the month, and if it comes after."""
     if match := _YEAR_LAST.fullmatch(text):
         one, other, year = map(int, match.groups())
@@ -54,7 +55,7 @@ def _readings(text: str) -> tuple[np.datetime64, np.datetime64]:
     if match := _YEAR_FIRST.fullmatch(text):
         date = make_date(*(int(part) for part in match.groups() if part))
     elif match := _SERIAL.fullmatch(text):
-        date = np.datetime64("1899-12-30") + np.timedelta64(int(match[1]), "D")
+        date = epoch + np.timedelta64(int(match[1]), "D")
     else:
         words = re.findall(r"[^\W\d_]+", re.sub(r"(?<=\d)(?:st|nd|rd|th)\b|\bof\b", "", text))
         numbers = re.findall(r"\d+", text)
@@ -70,14 +71,15 @@ def _without_clock(text: str) -> str:
     return _WEEKDAY.sub("", _CLOCK.sub("", text))
 
 
-def parse_dates(values: Any, origin: Origin, day_first: bool | None, remedy: str = _OR_YEARS) -> np.ndarray:
+def parse_dates(values: Any, origin: Origin, options: Options, remedy: str = _OR_YEARS) -> np.ndarray:
     """A day, as datetime64[D], for each cell."""
+    day_first = options.day_first
     if getattr(values, "dtype", np.dtype(object)).kind == "M":
         values = values.dt.floor("D") if values.dt.tz is None else values.dt.tz_localize(None).dt.floor("D")
     cell, labels = distinct(values)
     day, texts = distinct([_without_clock(each) for each in labels])
     index = day[cell]
-    european, american = np.array([_readings(text) for text in texts], dtype="datetime64[D]").T
+    european, american = np.array([_readings(text, options.epoch) for text in texts], dtype="datetime64[D]").T
     only_european, only_american = ~np.isnat(european) & np.isnat(american), np.isnat(european) & ~np.isnat(american)
     missing = flags(labels, MISSING.__contains__)[cell]
     problems = [
@@ -104,7 +106,7 @@ def parse_dates(values: Any, origin: Origin, day_first: bool | None, remedy: str
         (
             (only_american if day_first else only_european)[index],
             f"the dates are read with {order} first, but this one cannot be",
-            f"Write all the dates in one order, and say which with {option}.",
+            "Write all the dates in one order" + ("." if stated else f", and say which with {option}."),
         )
     )
     origin.refuse(problems, lambda row: labels[cell[row]])
@@ -151,7 +153,7 @@ def days_or_dates(table: Table, roles: Sequence[str]) -> np.ndarray:
     # Read together, the columns settle one another's order of day and month.
     texts = np.concatenate([np.array(labels, dtype=object)[index] for index, labels in cells])
     origin = table.origin.take(np.tile(np.arange(table.rows), len(roles)))
-    return parse_dates(texts, origin, table.options.day_first, "Write it as 2020-04-30.").reshape(len(roles), -1)
+    return parse_dates(texts, origin, table.options, "Write it as 2020-04-30.").reshape(len(roles), -1)
 
 
 def places_in_a_leap_year(dates: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ _ROLES = {
         "releases|(?:n|no|num|number|total)(?:released|banded|ringed|tagged|marked)|banded|ringed",
     ],
     "animal": ["animal(?:id)?", "individual(?:id)?", ANIMAL_NAMES.pattern.rsplit("|id|", 1)[0], "id|idno|idnumber"],
+    "nest": ["nest(?:id|no|nr|num|number|code|name)?"],
     "date": ["date", "(?:encounter|event|capture|obs|observation|sighting)date|datetime|timestamp"],
     "year": ["year", "yr|(?:release|banding|ringing|tagging|tag|capture|encounter)year|yearreleased", "occasion"],
     "month": ["month"],
@@ -45,6 +46,7 @@ NEST_ROLES = ("first_found", "last_present", "last_checked")
 TELEMETRY_ROLES = ("entry", "exit", "fate")
 ROLES = (*_ROLES, "occasions")
 TOTAL = re.compile(r"(?:totals?|sum)(?:recover\w+)?")
+SUMMARY = re.compile(r"^(?:total|sum|count|mean|average|rowlabels|n$|number$)")  # heads a table of sums
 _NUMBERED = re.compile(r"(\D{0,30}?)[ ._-]?(\d{1,4})(?:[.,]0+|(?<=\d{4})[-–/._](?:\d\d|\d{4}))?")
 _YEAR_WORD = "|[xyt]|yr|year|occ|occasion"
 OCCASION_WORD = re.compile(

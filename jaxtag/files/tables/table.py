@@ -23,6 +23,7 @@ ROW_NAMES = ""
 TITLE_ROWS = 60
 _BLOCK = 250  # rows held as lists at a time: more would keep the garbage collector busy
 UNCOMPUTED = "#FORMULA!"  # stands for a workbook's formula that has no stored value
+_NO_NAME = re.compile(r"|Unnamed: \d+|\.\.\.\d+")
 _COMPUTE = "Open the workbook in a spreadsheet program and save it, which computes the formulas."
 _NO_HEADER = (
     "It needs a row of headers with a column 'ch' (histories), columns such as "
@@ -158,6 +159,9 @@ def from_rows(form: str, rows: Iterator[Row], origin: Origin, options: Options, 
     first = list(itertools.islice(filled, _BLOCK))
     if delimiter and form != "headerless" and _has_row_names(header, [cells for _, cells in first], delimiter):
         header = [ROW_NAMES, *header]
+    if delimiter is None and not any("".join(cells[len(header) : len(header) + 1]) for _, cells in first):
+        # A worksheet's row ends at its last cell, so the headers do not reach over what stands beside the table.
+        header += [""] * (max((len(cells) for _, cells in first), default=0) - len(header))
     width, least = len(header), filled_width(header)
     blocks, numbers, long, short = [], [], {}, {}
     block = first
@@ -206,6 +210,29 @@ def _has_row_names(header: list[str], rows: list[Sequence[str]], delimiter: str)
     return any(row[-1].strip() for row in rows) and len(set(starts)) == len(starts) and (counted or delimiter != ",")
 
 
+def _filled(column: Any) -> np.ndarray:
+    index, labels = distinct(column)
+    return flags(labels, bool)[index]
+
+
+def _right_edge(names: list[str], cells: list[Any]) -> int:
+    """The first empty column beyond which there are only jottings or a small table of their own, such as totals."""
+    named = [not _NO_NAME.fullmatch(name) for name in names]
+    for gap in range(1, len(names) - 1):
+        if named[gap] or not any(named[:gap]) or _filled(cells[gap]).any():
+            continue
+        beside = np.logical_or.reduce([_filled(column) for column in cells[gap + 1 :]])
+        within = np.logical_or.reduce([_filled(column) for column in cells[:gap]])
+        if not beside.any() or not within.any() or beside[within].all():
+            continue
+        # Sparse columns with headers belong to the table, unless they fill only its first few rows.
+        headed = [name for name, is_named in zip(names[gap:], named[gap:], strict=True) if is_named]
+        on_top = 2 * (np.flatnonzero(beside)[-1] + 1) <= within.sum() and beside[: beside.sum() - 1].all()
+        if not headed or (on_top and any(headers.SUMMARY.search(key(name)) for name in headed)):
+            return gap
+    return len(names)
+
+
 def _ends_with_totals(names: list[str], cells: list[Any], options: Options) -> bool:
     """Whether the last row starts with a word for a total, and holds no history."""
     last = [label(np.asarray(column[-1:], dtype=object)[0]) for column in cells]
@@ -226,6 +253,12 @@ def _table(
 ) -> Table:
     if not len(cells[0]):
         raise origin.error("there are no rows under the headers.")
+    if (edge := _right_edge(names, cells)) < len(names):
+        options.notes.append(f"Skipped the cells beside the table, beyond the empty column {edge + 1}.")
+        filled = np.flatnonzero(np.logical_or.reduce([_filled(column) for column in cells[:edge]]))
+        names = names[:edge]
+        cells = [np.asarray(column, dtype=object)[filled] for column in cells[:edge]]
+        origin = origin.take(filled)
     if _ends_with_totals(names, cells, options):
         options.notes.append(f"Skipped the totals in {origin.place(len(cells[0]) - 1)}.")
         cells, origin = [column[:-1] for column in cells], origin.take(np.arange(len(cells[0]) - 1))
@@ -234,6 +267,7 @@ def _table(
         raise origin.error(
             f"the header of column {names.index(UNCOMPUTED) + 1} is a formula with no stored value. {_COMPUTE}"
         )
+    names = [name.removeprefix("# ") if name.startswith(f"# {STAMP}") else name for name in names]
     stamps = [name for name in names if name.startswith(STAMP)]
     for stamp in stamps:
         options.adopt(stamp, origin)
@@ -271,7 +305,7 @@ def _by_name(names: list[str], cells: list[Any], origin: Origin) -> tuple[dict[s
     for position, (name, column) in enumerate(zip(names, cells, strict=True)):
         if name.startswith(STAMP):
             continue
-        if re.fullmatch(r"|Unnamed: \d+|\.\.\.\d+", name):
+        if _NO_NAME.fullmatch(name):
             if not any(map(label, column)):
                 continue
             name = f"(column {position + 1})" if columns else ROW_NAMES
@@ -287,9 +321,7 @@ def _only_in_margins(columns: dict[str, Any]) -> np.ndarray:
     named = [column for name, column in columns.items() if not is_unnamed(name)]
     if len(named) == len(columns):
         return np.arange(0)
-    blank = np.logical_and.reduce(
-        [flags(labels, lambda each: not each)[index] for index, labels in map(distinct, named)]
-    )
+    blank = ~np.logical_or.reduce([_filled(column) for column in named])
     return np.arange(0) if blank.all() else np.flatnonzero(blank)
 
 
