@@ -2,6 +2,7 @@ import gc
 import os
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import settings
 
@@ -29,13 +30,17 @@ def reference():
 
 
 @pytest.fixture
-def compilations(monkeypatch):
-    """A list that grows each time the fitting program is traced for a new compilation."""
-    from jaxtag.fitting.search import programs
+def compilations():
+    """A list that grows each time JAX makes a new program, which is then compiled or read from the disk."""
+    programs = []
 
-    traces, minimise = [], programs.minimise
-    monkeypatch.setattr(programs, "minimise", lambda *arguments: traces.append(None) or minimise(*arguments))
-    return traces
+    def listen(event, seconds, **details):
+        if event == "/jax/core/compile/jaxpr_to_mlir_module_duration":
+            programs.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield programs
+    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.fixture(scope="session")

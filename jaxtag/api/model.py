@@ -24,7 +24,7 @@ from jaxtag.engine.stated_values import with_spread
 from jaxtag.engine.structure import Animals
 from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.fitting.fitted_batch import solve_batch
-from jaxtag.fitting.search.restarts import MAX_ITERATIONS
+from jaxtag.fitting.search.solver import MAX_ITERATIONS
 from jaxtag.fitting.solving import solve_model
 from jaxtag.likelihoods.process import Process
 from jaxtag.planning.recipe import PlanDefaults

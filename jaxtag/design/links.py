@@ -128,6 +128,11 @@ class Transform(NamedTuple):
         unbounded = self.link == "identity" or (self.link == "log" and self.kind == "probability")
         return unbounded or self.has_remainder
 
+    @property
+    def reaches_limits(self) -> bool:
+        """Whether finite coefficients can put a value at the end of its range."""
+        return self.can_leave_range or self.link == "sin"
+
     def values(self, eta: Array, fixed: Array) -> Array:
         """Real values [..., cells] from the linear predictor [..., cells]; `fixed` [cells] is NaN for a free cell."""
         xp = namespace(eta, fixed)

@@ -8,7 +8,7 @@ from scipy.special import chdtrc, xlogy
 from jaxtag.diagnostics.m_array import Counts, MArray
 from jaxtag.diagnostics.samples import real_sample
 from jaxtag.fitting.maximum_likelihood import Estimator
-from jaxtag.fitting.search.restarts import Search
+from jaxtag.fitting.search.local import LocalSearch
 
 KINDS = ("raw", "pearson", "deviance")
 LEAST_EXPECTED = 2.0
@@ -72,8 +72,8 @@ def forced_parts(array: MArray, estimator: Estimator, coef: np.ndarray, counts: 
     if can_refit:
         freq = np.abs(structure.population.data.freq)
         factors = np.random.default_rng(0).uniform(0.98, 1.02, (2, len(freq)))
-        search = Search(estimator.layout, structure)
-        points = np.array([search.run(estimator.layout.weights(freq * each), coef).point for each in factors])
+        objectives = [estimator.layout.objective(structure, estimator.layout.weights(freq * each)) for each in factors]
+        points = np.array([LocalSearch(each, estimator.space(structure)).run(coef).point for each in objectives])
         for nudged in zip(*array.counts(real_sample(structure, factors), points), strict=True):
             found = [before & still for before, still in zip(found, vanishing(*nudged), strict=True)]
     return Parts(*found)

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtag.engine.objective import EXACT, SAMPLED, STATIC, Derivatives, Objective
 from jaxtag.engine.wiring import Wiring
+from jaxtag.likelihoods.recovery import is_recovery
 
 
 class BlockDerivatives(NamedTuple):
@@ -30,8 +32,8 @@ class BlockSum(Objective):
     size: int = field(metadata=STATIC)
     columns: tuple[Array, ...]  # for each slot, the coefficient of each column of its design
     blocks: Any  # a pytree whose arrays have a leading axis of blocks
-    weights: Array  # [blocks, ...] the number of animals that each probability is raised to
-    barrier: ArrayLike = 0.0
+    weights: Any  # [blocks, ...] the number of animals that each probability is raised to
+    barrier: Any = 0.0
     stride: ArrayLike = 1  # a sampled Hessian takes one block in this many
     share: tuple[ArrayLike, ArrayLike] | None = None  # see `part`
 
@@ -47,7 +49,12 @@ class BlockSum(Objective):
         return replace(self, weights=weights)
 
     def with_barrier(self, barrier: ArrayLike) -> Self:
-        return replace(self, barrier=barrier)
+        weights = self.weights
+        if is_recovery(self.wiring.process):
+            # A fraction of an animal that is never seen again keeps that last cell's probability above 0.
+            is_last = np.arange(weights.shape[1])[:, None] == weights.shape[1] - 1
+            weights = weights + barrier * (is_last & (weights == 0))
+        return replace(self, barrier=barrier, weights=weights)
 
     def part(self, first: ArrayLike, every: ArrayLike) -> Self:
         """With `derivatives` that sum over the blocks first, first + every, and so on, which one thread can take."""

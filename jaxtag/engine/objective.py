@@ -20,11 +20,11 @@ STATIC = {"static": True}
 
 
 class Derivatives(NamedTuple):
-    """An objective near a point."""
+    """An objective near a point, in JAX's arrays or in NumPy's."""
 
-    value: Array  # []
-    gradient: Array  # [coefficients]
-    hessian: Array  # [coefficients, coefficients]
+    value: Any  # []
+    gradient: Any  # [coefficients]
+    hessian: Any  # [coefficients, coefficients]
 
 
 class Objective(ABC):
@@ -35,6 +35,7 @@ class Objective(ABC):
     """
 
     size: int
+    on_host = False  # true of one that is made of several compiled calls, gives NumPy's arrays, and cannot be traced
 
     @abstractmethod
     def value(self, coef: Array) -> Array:

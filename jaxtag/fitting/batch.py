@@ -1,236 +1,198 @@
-"""Fitting one model to many data sets.
+"""Fitting one objective to many sets of weights.
 
-Data sets are pooled, so that they share one layout and differ only in their counts. Where a pool would have far more
-cells than one of its members, each has a layout of its own. They are padded alike, to share one compilation.
+Every search starts from an optimum that is typical of the data sets, with the inverse Hessian there, and takes
+Hessian-free steps until Newton's method has only to confirm the result. The few that fail are searched again, alone.
 """
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxtag.engine.cells.layout import Layout, Sizes
 from jaxtag.engine.runtime.parallel import run_all
-from jaxtag.engine.structure import Structure
-from jaxtag.errors import JaxtagError
 from jaxtag.fitting.covariance import Uncertainty
-from jaxtag.fitting.identifiability import Redundancy
-from jaxtag.fitting.maximum_likelihood import Solution, distinct_optima
-from jaxtag.fitting.search.exploration import Exploration, Starts
-from jaxtag.fitting.search.optimiser import Optimum
-from jaxtag.fitting.search.restarts import Search, best_of, explore, explore_each, way_off_saddle
+from jaxtag.fitting.maximum_likelihood import Solution
+from jaxtag.fitting.search.exploration import Exploration, Starts, explore, find_optima, lowest
+from jaxtag.fitting.search.local import BatchSearch, is_minimum, unstacked
+from jaxtag.fitting.search.solver import Optimum
+from jaxtag.fitting.search.space import Redundancy, Space
+from jaxtag.numerics import SAME_OPTIMUM
 
-_ROWS_IN_A_POOL, _CELLS_KEPT, _CELLS_IN_A_CALL, _SETS_IN_A_CALL = 600_000, 20_000_000, 100_000, 256
-_SPARE_WIDTH = 1.03  # for pools that were not surveyed; one that needs more costs a compilation
-_FEW_SETS = 1000  # up to which padding to the standard sizes costs less than a compilation
-_COSTLY_HESSIAN = 40  # coefficients, from which one Hessian takes as long as a whole search from a good guess
-
-# For a range of the data sets: the model on their pooled rows, and a sparse matrix [data sets, rows] of their counts.
-Pooler = Callable[[range], tuple[Structure, Any]]
+COSTLY_HESSIAN = 40  # coefficients, from which one Hessian takes as long as a whole search from a good guess
+# A search that starts further out than this on a boundary is slow to come back.
+_FURTHEST_GUESS = 6.0
+# Directions that hold less information than this are credited with it, and so get modest steps.
+_LEAST_INFORMATION = 0.3
 
 
 class Solutions(NamedTuple):
     """The optimum of each data set, in internal coefficients. One that could not be fitted has NaN."""
 
     coef: np.ndarray  # [sets, coefficients]
-    n2ll: np.ndarray
-    converged: np.ndarray
+    n2ll: np.ndarray  # [sets]
+    converged: np.ndarray  # [sets]
     uncertainty: Uncertainty
     errors: dict[int, str]
     spread: np.ndarray | None = None  # [2, sets, spread] of any random terms: the estimates and their standard errors
 
-
-class _Pool(NamedTuple):
-    members: range
-    structure: Structure
-    layout: Layout
-    counts: Any
-
-    def weights(self, members: slice) -> np.ndarray:
-        counts = self.counts[members]
-        merged = type(counts)(
-            (counts.data, self.layout.path_of[counts.indices], counts.indptr),
-            (counts.shape[0], len(self.layout.paths.start)),
+    @classmethod
+    def blank(cls, sets: int, redundancy: Redundancy) -> "Solutions":
+        """Arrays to fill in, for a design with this redundancy."""
+        size, redundant = redundancy.directions.shape
+        uncertainty = Uncertainty(
+            np.full((sets, size, size), np.nan),
+            ridge=np.zeros((sets, size, redundant)),
+            redundancy=redundancy,
+            shares=np.ones((sets, 1), dtype=bool),
         )
-        return (merged @ self.layout.incidence).toarray().reshape(-1, *self.layout.shape)
+        return cls(
+            coef=np.full((sets, size), np.nan),
+            n2ll=np.full(sets, np.nan),
+            converged=np.zeros(sets, dtype=bool),
+            uncertainty=uncertainty,
+            errors={},
+        )
+
+
+class Portion(NamedTuple):
+    """The data sets that one task fits."""
+
+    members: range
+    search: BatchSearch
+
+
+class _Guess(NamedTuple):
+    point: np.ndarray  # [coefficients]
+    inverse: np.ndarray | None = None  # [coefficients, coefficients] of the Hessian
+
+
+class _Solved(NamedTuple):
+    members: range
+    point: np.ndarray  # [members, coefficients]
+    value: np.ndarray  # [members]
+    converged: np.ndarray  # [members]
+    uncertainty: Uncertainty | None
 
 
 def solve_each(
-    pooler: Pooler,
-    rows: np.ndarray,
-    start: np.ndarray,
-    starts: int,
+    portions: Iterable[Portion],
+    sets: int,
+    starts: Starts,
     parent: Solution | None,
     redundancy: Redundancy,
     executor: Executor | None,
     advance: Callable[[int], None],
 ) -> Solutions:
-    """Fit data sets that have `rows` [sets] rows each.
+    """Fit the portions of so many data sets. `redundancy` is the design's.
 
-    `start` is a valid point, and `redundancy` the design's. The searches begin at an optimum that they share, which
-    takes at least `starts` starts, and each then gets the other starts that a fit of its own would. But data that were
-    simulated from a `parent` fit have one search each, and may be left without their uncertainty.
+    Each data set gets the further `starts` that a fit of its own would. But data that were simulated from a `parent`
+    fit have one search each, and may be left without their uncertainty.
     """
-    errors: dict[int, str] = {}
-    pools, sizes = _survey(pooler, rows, errors)
-    advance(len(errors))
-    first_pool = pools[0][1]
-    assert first_pool is not None
-    if len(rows) <= _FEW_SETS and len(start) < _COSTLY_HESSIAN:
-        sizes = sizes.standard(first_pool.layout.population.steps)
-    cells = sizes.blocks * sizes.width * first_pool.layout.shape[1]
-    capacity = (
-        int(np.clip(_CELLS_IN_A_CALL // cells, 1, _SETS_IN_A_CALL))
-        if max(len(members) for members, _ in pools) > 1
-        else 1
+    solutions = Solutions.blank(sets, redundancy)
+    uncertainty = solutions.uncertainty
+    for solved in run_all(operator.call, _tasks(portions, starts, parent, redundancy), executor):
+        own = slice(solved.members.start, solved.members.stop)
+        solutions.coef[own] = solved.point
+        solutions.n2ll[own] = 2 * solved.value
+        solutions.converged[own] = solved.converged
+        if solved.uncertainty is not None:
+            uncertainty.root[own] = solved.uncertainty.root
+            uncertainty.ridge[own] = solved.uncertainty.ridge
+            np.asarray(uncertainty.shares)[own] = solved.uncertainty.shares
+        advance(len(solved.members))
+    for index in np.flatnonzero(np.isinf(solutions.n2ll)).tolist():
+        solutions.errors[index] = "the model gives one of its histories no chance; a fixed value rules it out."
+        for array in (solutions.coef, solutions.n2ll, uncertainty.root):
+            array[index] = np.nan
+    return solutions
+
+
+def _tasks(
+    portions: Iterable[Portion], starts: Starts, parent: Solution | None, redundancy: Redundancy
+) -> Iterator[tuple]:
+    guess = None
+    for portion in portions:
+        space = portion.search.space
+        if parent is not None and space.size >= COSTLY_HESSIAN and _takes_a_guess(space):
+            guess = guess or _from_parent(parent, space)
+            yield _solve_without_hessians, portion, guess
+        else:
+            guess = guess or _typical_optimum(portion.search, starts)
+            yield _solve, portion, guess, starts if parent is None else Starts(1, exact=True), redundancy
+
+
+def _takes_a_guess(space: Space) -> bool:
+    """An optimum at the very end of a range is no place to start from."""
+    return not any(each.transform.reaches_limits for each in space.parameters)
+
+
+def _typical_optimum(search: BatchSearch, starts: Starts) -> _Guess:
+    """That of the mean of the data sets' weights."""
+    space = search.space
+    if _takes_a_guess(space):
+        mean = jax.tree.map(lambda array: array.mean(axis=0, keepdims=True), search.weights)
+        best = find_optima(search.with_weights(mean), space, starts).best
+        if best.converged:
+            return _guess(best.point, best.hessian, space)
+    return _Guess(space.start)
+
+
+def _from_parent(parent: Solution, space: Space) -> _Guess:
+    inverse_factor = np.linalg.pinv(parent.uncertainty.root)
+    return _guess(parent.coef, inverse_factor.T @ inverse_factor, space)
+
+
+def _guess(optimum: np.ndarray, hessian: np.ndarray, space: Space) -> _Guess:
+    eigenvalues, eigenvectors = np.linalg.eigh(hessian)
+    return _Guess(
+        point=np.clip(optimum, space.start - _FURTHEST_GUESS, space.start + _FURTHEST_GUESS),
+        inverse=(eigenvectors / np.maximum(np.abs(eigenvalues), _LEAST_INFORMATION)) @ eigenvectors.T,
     )
 
-    def tasks() -> Iterator[tuple]:
-        guess: tuple | None = None
-        padded = sizes
-        for pool in (each for own, kept in pools for each in ([kept] if kept else _sound_pools(pooler, own, errors))):
-            members, padded = pool.members, padded.covering(pool.layout.sizes)
-            search = Search(pool.layout.pad(padded), pool.structure, capacity=capacity)
-            exploration = Exploration(pool.structure, start, Starts(starts), 0, pool.counts.sum() / len(members))
-            for first in range(0, len(members), capacity):
-                weights = pool.weights(slice(first, first + capacity))
-                shared = members[first : first + capacity], search, weights, start
-                if parent is not None and len(start) >= _COSTLY_HESSIAN and _takes_a_guess(search):
-                    guess = guess or _from_parent(parent, start)
-                    yield _follow, *shared, guess
-                    continue
-                guess = guess or _typical_optimum(search, weights, exploration)
-                others = exploration if parent is None and not exploration.is_needless else None
-                yield _solve, *shared, guess, others, redundancy
 
-    sets, size, redundant = len(rows), len(start), redundancy.directions.shape[1]
-    coef, n2ll, converged = np.full((sets, size), np.nan), np.full(sets, np.nan), np.zeros(sets, dtype=bool)
-    root, ridge = np.full((sets, size, size), np.nan), np.zeros((sets, size, redundant))
-    shares = np.ones((sets, 1), dtype=bool)
-    for members, *results in run_all(operator.call, tasks(), executor):
-        for array, result in zip((coef, n2ll, converged, root, ridge, shares), results, strict=True):
-            array[members.start : members.stop] = result
-        advance(len(members))
-    for index in np.flatnonzero(np.isinf(n2ll)):
-        errors[int(index)] = "the model gives one of its histories no chance; a fixed value rules it out."
-        coef[index] = n2ll[index] = root[index] = np.nan
-    return Solutions(
-        coef, n2ll, converged, Uncertainty(root, ridge, redundancy, shares=shares), dict(sorted(errors.items()))
+def _solve(portion: Portion, guess: _Guess, starts: Starts, redundancy: Redundancy) -> _Solved:
+    search = portion.search
+    space = search.space
+    found = search.minimise(guess.point, guess.inverse)
+    for index in np.flatnonzero(~(found.converged & found.definite)).tolist():
+        own = jax.tree.map(operator.itemgetter(index), found)
+        if not is_minimum(own):
+            again = search.alone(index).run(space.start)
+            _put(found, index, again if again.converged else lowest([own, again]))
+
+    exploration = Exploration(space, space.start, starts, seed=0)
+    if not exploration.is_needless:
+        for index, optima in enumerate(explore(search, unstacked(found), exploration, from_centre=True)):
+            _put(found, index, _first_of_the_best(optima))
+
+    hessians = np.nan_to_num(found.hessian, posinf=0, neginf=0)
+    uncertainty = Uncertainty.from_hessians(hessians, found.gradient, found.definite, redundancy)
+    return _Solved(
+        portion.members, point=found.point, value=found.value, converged=found.converged, uncertainty=uncertainty
     )
 
 
-def _pool(pooler: Pooler, members: range) -> _Pool:
-    structure, counts = pooler(members)
-    return _Pool(members, structure, Layout([structure]), counts)
+def _first_of_the_best(optima: list[Optimum]) -> Optimum:
+    """The first search began at the typical optimum, so it keeps the classes of a mixture in their typical order."""
+    least = lowest(optima).value
+    same = [each for each in optima if each.value <= least + SAME_OPTIMUM]
+    return next((each for each in same if each.converged), same[0])
 
 
-def _sound_pools(pooler: Pooler, members: range, errors: dict[int, str]) -> Iterator[_Pool]:
-    """Pools that cover the data sets, but for those that are refused."""
-    try:
-        yield _pool(pooler, members)
-    except JaxtagError as error:
-        if len(members) == 1:
-            errors[members.start] = str(error)
-            return
-        for half in (members[: len(members) // 2], members[len(members) // 2 :]):
-            yield from _sound_pools(pooler, half, errors)
+def _solve_without_hessians(portion: Portion, guess: _Guess) -> _Solved:
+    search = portion.search
+    assert guess.inverse is not None
+    found = search.approach(guess.point, guess.inverse)
+    for index in np.flatnonzero(~found.converged).tolist():
+        start = found.point[index] if np.isfinite(found.value[index]) else search.space.start
+        again = search.alone(index).run(start)
+        _put(found, index, again._replace(hessian=found.hessian[index]))
+    return _Solved(portion.members, point=found.point, value=found.value, converged=found.converged, uncertainty=None)
 
 
-def _survey(pooler: Pooler, rows: np.ndarray, errors: dict[int, str]) -> tuple[list[tuple[range, _Pool | None]], Sizes]:
-    """The pools, of which the first few are kept built, and sizes that should hold them all."""
-    edges = np.flatnonzero(np.diff(np.cumsum(rows) // _ROWS_IN_A_POOL, prepend=-1, append=-1))
-    ranges = [range(first, last) for first, last in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True)]
-    pools: list[tuple[range, _Pool | None]] = []
-    sizes, held, sharing = None, 0, None
-    for members in ranges:
-        if sharing:
-            # One large pool has nearly every cell, so the others need not be built twice to learn their sizes.
-            pools.append((members, None))
-            continue
-        found = list(_sound_pools(pooler, members, errors)) if sharing is None else []
-        if found:
-            cells = len(found[0].layout.cells.event)
-            sharing = cells <= 5000 or cells <= 5000 + 2 * len(_pool(pooler, found[0].members[:1]).layout.cells.event)
-        apart = (pool for index in members for pool in _sound_pools(pooler, range(index, index + 1), errors))
-        for pool in apart if sharing is False else found:
-            sizes = pool.layout.sizes.covering(sizes or pool.layout.sizes)
-            pools.append((pool.members, pool if held < _CELLS_KEPT else None))
-            held += 10 * len(pool.layout.cells.event) + pool.layout.cells.cell_of.size + pool.counts.shape[1] * 10
-    if sizes is None:
-        raise JaxtagError(f"no data set can be fitted. The first: {errors[0]}")
-    if sharing and len(ranges) > 1:
-        sizes = sizes._replace(width=int(_SPARE_WIDTH * sizes.width) + 1)
-    return pools, sizes
-
-
-def _typical_optimum(
-    search: Search, weights: np.ndarray, exploration: Exploration
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The fit to the mean of some counts: a start for every search, with the inverse Hessian there if it is of use."""
-    start = exploration.centre
-    if not _takes_a_guess(search):
-        return start, None
-    mean = weights.mean(axis=0)
-    found, _ = distinct_optima(explore(search, mean, search.run(mean, start), exploration))
-    if not found.converged:
-        return start, None
-    return _guess(found.point, found.hessian, start)
-
-
-def _takes_a_guess(search: Search) -> bool:
-    return not (search.wiring.can_leave_range or any(slot.transform.link == "sin" for slot in search.wiring.slots))
-
-
-def _from_parent(parent: Solution, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    factor = np.linalg.pinv(parent.uncertainty.root)
-    return _guess(parent.coef, factor.T @ factor, start)
-
-
-def _guess(optimum: np.ndarray, hessian: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    # A search that starts far out on a boundary is slow to come back.
-    point = np.clip(optimum, start - 6, start + 6)
-    values, vectors = np.linalg.eigh(hessian)
-    # Directions that hold next to no information get modest steps.
-    return point, (vectors / np.maximum(np.abs(values), 0.3)) @ vectors.T
-
-
-def _follow(members: range, search: Search, weights: np.ndarray, start: np.ndarray, guess: tuple) -> tuple:
-    point, value, converged = search.follow(weights, *guess)
-    for index in np.flatnonzero(~converged):
-        again = search.run(weights[index], point[index] if np.isfinite(value[index]) else start)
-        point[index], value[index], converged[index] = again.point, again.value, again.converged
-    return members, point, 2 * value, converged, np.nan, 0.0, True
-
-
-def _solve(
-    members: range,
-    search: Search,
-    weights: np.ndarray,
-    start: np.ndarray,
-    guess: tuple,
-    others: Exploration | None,
-    redundancy: Redundancy,
-) -> tuple:
-    found = search.each(weights, *guess)
-    for index in np.flatnonzero(~(found.converged & found.definite)):
-        own = Optimum._make(array[index] for array in found)
-        if not own.converged or way_off_saddle(own) is not None:
-            again = search.run(weights[index], start)
-            for array, value in zip(found, again if again.converged else best_of([own, again]), strict=True):
-                array[index] = value
-    if others is not None:
-        explore_each(search, weights, found, others)
-    uncertainty = Uncertainty.from_hessians(
-        np.nan_to_num(found.hessian, posinf=0, neginf=0), found.gradient, found.definite, redundancy
-    )
-    return (
-        members,
-        found.point,
-        2 * found.value,
-        found.converged,
-        uncertainty.root,
-        uncertainty.ridge,
-        uncertainty.shares,
-    )
+def _put(found: Optimum, index: int, own: Optimum) -> None:
+    for array, value in zip(found, own, strict=True):
+        array[index] = value

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from jaxtag.fitting.identifiability import Redundancy
+from jaxtag.numerics import least_curvature
 
 # The least curvature that a direction is credited with, so that a flat one has a large but finite variance.
 _FLOOR = 1e-8
@@ -100,12 +101,6 @@ class Uncertainty(NamedTuple):
     def covariance(self, gradients: np.ndarray) -> np.ndarray:
         loadings = gradients @ self.root
         return self.c_hat * loadings @ np.swapaxes(loadings, -1, -2)
-
-
-def least_curvature(gradient: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Below this, an eigenvalue of the Hessian may be rounding error, or what an unfinished search has left."""
-    slope, largest = (np.abs(each).max(axis=-1, initial=0) for each in (gradient, values))
-    return np.maximum(1e-3, np.maximum(100 * slope, 1e-10 * largest))
 
 
 def _flattest_first(values: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

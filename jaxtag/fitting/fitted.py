@@ -21,6 +21,7 @@ from jaxtag.fitting.intervals.subjects import Subject, function_subject, real_su
 from jaxtag.fitting.intervals.surface import Surface
 from jaxtag.fitting.intervals.wald import Estimates, coefficient_errors, normal_quantile
 from jaxtag.fitting.maximum_likelihood import Solution
+from jaxtag.fitting.search.starts import space_of
 
 
 class Fitted:
@@ -113,7 +114,12 @@ class Fitted:
         model, solution = self.model, self.solution
         if model.structure.has_random_terms or not self.converged:
             return None
-        return lambda: Profiler(Surface(model.structure, model.quickest_layout, solution.coef), solution.n2ll)
+
+        def profiler() -> Profiler:
+            objective = model.quickest_layout.objective(model.structure)
+            return Profiler(Surface(objective, space_of(model.structure), solution.coef), solution.n2ll)
+
+        return profiler
 
     def _not_the_maximum(self) -> list[str]:
         if (lowest := self.intervals.lower_n2ll) is None:

@@ -22,6 +22,7 @@ from jaxtag.fitting.intervals.delta_method import estimates_of
 from jaxtag.fitting.intervals.quantity import scale_of
 from jaxtag.fitting.intervals.wald import Estimates, coefficient_errors, normal_quantile
 from jaxtag.fitting.maximum_likelihood import Solution, estimator_of
+from jaxtag.fitting.pooling import Pools
 from jaxtag.fitting.random_effects.terms import RandomTerms
 from jaxtag.fitting.search.exploration import Starts
 from jaxtag.formulas.levels import label
@@ -188,9 +189,11 @@ def solve_batch(
                 lambda index: model.on(data_set(index)), len(rows), terms, start, starts, redundancy, executor, advance
             )
         else:
-            solutions = solve_each(
-                pooler, rows, start, model.family.default_starts, parent, redundancy, executor, advance
-            )
+            pools = Pools(pooler, rows)
+            advance(len(pools.errors))
+            starts = Starts(model.family.default_starts)
+            solutions = solve_each(pools.portions(start), len(rows), starts, parent, redundancy, executor, advance)
+            solutions = solutions._replace(errors=dict(sorted((pools.errors | solutions.errors).items())))
     if solutions.errors:
         index, reason = next(iter(solutions.errors.items()))
         message = (

@@ -5,34 +5,19 @@ gradient for random counts is a random combination of its rows, and enough of th
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxtag.engine.cells.layout import Layout
 from jaxtag.engine.structure import Structure
 from jaxtag.fitting.search import programs
+from jaxtag.fitting.search.space import Redundancy
 from jaxtag.fitting.search.starts import default_start, scattered
 from jaxtag.simulation.possible import possible_stretches
 
 _SKETCHES = 32
 # Intervals after which, at the default start, a few in a thousand animals are still alive.
 _LIFETIME = 12
-
-
-class Redundancy(NamedTuple):
-    """The directions in which coefficients can move, at a generic point, without changing any probability."""
-
-    point: np.ndarray  # [coefficients]
-    directions: np.ndarray  # [coefficients, redundant], orthonormal
-
-    @classmethod
-    def none(cls, point: np.ndarray) -> "Redundancy":
-        return cls(point, np.zeros((len(point), 0)))
-
-    def affects(self, gradients: np.ndarray) -> np.ndarray:
-        """Which quantities those moves change, from their gradients [quantities, coefficients] at the point."""
-        return np.linalg.norm(gradients @ self.directions, axis=-1) > 1e-6 * np.linalg.norm(gradients, axis=-1)
 
 
 class RankTest:

@@ -1,9 +1,10 @@
-"""Maximum likelihood for the models of a set: starts, the compiled search, and what is made of where it ends."""
+"""Maximum likelihood: the search for the best optimum, and what is made of where it ends."""
 
 import threading
 from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,12 +13,14 @@ from jaxtag.engine.by_animal.layout import AnyLayout, layout_for
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.structure import Structure
 from jaxtag.fitting.boundary import at_zero_survival, stalled_survivals
-from jaxtag.fitting.covariance import Uncertainty, least_curvature
-from jaxtag.fitting.identifiability import RankTest, Redundancy
-from jaxtag.fitting.search.exploration import Exploration, Starts
-from jaxtag.fitting.search.optimiser import Optimum
-from jaxtag.fitting.search.restarts import MAX_ITERATIONS, SAME_OPTIMUM, Search, explore
-from jaxtag.fitting.search.starts import default_start, valid_start
+from jaxtag.fitting.covariance import Uncertainty
+from jaxtag.fitting.identifiability import RankTest
+from jaxtag.fitting.search.exploration import Optima, Starts, find_optima
+from jaxtag.fitting.search.local import LocalSearch
+from jaxtag.fitting.search.solver import MAX_ITERATIONS
+from jaxtag.fitting.search.space import Redundancy, Space
+from jaxtag.fitting.search.starts import space_of, valid_start
+from jaxtag.numerics import least_curvature
 
 
 class Solution(NamedTuple):
@@ -33,11 +36,33 @@ class Solution(NamedTuple):
     random: Mapping[str, np.ndarray] | None = None  # what a fit with random terms knows of their deviations
 
 
+def solution_of(optima: Optima, space: Space) -> Solution:
+    """The best optimum, with its covariance and the number of parameters that can be estimated."""
+    best = optima.best
+    coef = np.array(best.point)
+    eigenvalues, eigenvectors = np.linalg.eigh(np.nan_to_num(best.hessian, posinf=0, neginf=0))
+    curved = int(np.sum(eigenvalues > least_curvature(best.gradient, eigenvalues))) if best.converged else 0
+    # A maximum with curvature in every direction proves that the design has full rank.
+    redundancy = Redundancy.none(coef) if curved == space.size else space.rank_test(optima.centre)
+    rank = space.size - redundancy.directions.shape[1]
+    return Solution(
+        coef=coef,
+        n2ll=2 * float(best.value),
+        # The rank test takes a sample of a large design, so the curvature that was found is a check on it.
+        k=max(rank, curved),
+        converged=bool(best.converged),
+        iterations=int(best.iterations),
+        uncertainty=Uncertainty.from_spectrum(eigenvalues, eigenvectors, redundancy),
+        optima=optima.table,
+    )
+
+
 class Estimator:
     """Fits structures that share their animals and fixed values, with one layout and one compiled program."""
 
     def __init__(self, structures: Sequence[Structure], layout: AnyLayout | None = None) -> None:
-        self.structures, self.layout = structures, layout or layout_for(structures)
+        self.structures = structures
+        self.layout = layout or layout_for(structures)
         self.weights = self.layout.observed_weights
         self._lock = threading.Lock()
 
@@ -64,6 +89,14 @@ class Estimator:
             test = self._rank_test
         return test.redundancy(structure, start)
 
+    def space(self, structure: Structure) -> Space:
+        """That of one of the structures, with its rank test."""
+        return replace(
+            space_of(structure),
+            valid_start=partial(self.start, structure),
+            rank_test=partial(self.redundancy, structure),
+        )
+
     def solve(
         self,
         structure: Structure,
@@ -72,37 +105,16 @@ class Estimator:
         iterations: int = MAX_ITERATIONS,
     ) -> Solution:
         """The best of several searches: from the default start and random ones, or from the given points."""
-        search, centre = Search(self.layout, structure, iterations), default_start(structure)
-        found = [search.run(self.weights, point) for point in ([centre] if isinstance(starts, Starts) else starts)]
-        if not isinstance(starts, Starts) or not np.isfinite(found[0].value):
-            centre = self.start(structure)
-            found = [each for each in found if np.isfinite(each.value)] or [search.run(self.weights, centre)]
-        if isinstance(starts, Starts):
-            found = explore(search, self.weights, found[0], Exploration(structure, centre, starts, seed))
-        best, optima = distinct_optima(found)
-        solution = self._solution(structure, best, centre, optima)
-        if best.converged and (stalled := stalled_survivals(structure, solution.coef, solution.uncertainty)):
-            # A search of one iteration ends where it began.
-            evaluate = Search(self.layout, structure, 1).once
-            point = at_zero_survival(lambda coef: float(evaluate(self.weights, coef).value), solution.coef, stalled)
+        space = self.space(structure)
+        search = LocalSearch(self.layout.objective(structure), space, iterations)
+        optima = find_optima(search, space, starts, seed)
+        solution = solution_of(optima, space)
+        if solution.converged and (stalled := stalled_survivals(structure, solution.coef, solution.uncertainty)):
+            point = at_zero_survival(lambda coef: float(search.at(coef).value), solution.coef, stalled)
             if (point != solution.coef).any():
-                best = evaluate(self.weights, point)._replace(converged=True, iterations=best.iterations)
-                solution = self._solution(structure, best, centre, optima)
+                best = search.at(point)._replace(converged=True, iterations=solution.iterations)
+                return solution_of(optima._replace(best=best), space)
         return solution
-
-    def _solution(self, structure: Structure, best: Optimum, centre: np.ndarray, optima: tuple) -> Solution:
-        coef, hessian = np.array(best.point), np.nan_to_num(best.hessian, posinf=0, neginf=0)
-        values, vectors = np.linalg.eigh(hessian)
-        # A maximum with curvature in every direction proves that the design has full rank.
-        doubt = least_curvature(best.gradient, values)
-        if not structure.size or (best.converged and values[0] > doubt):
-            redundancy = Redundancy.none(coef)
-        else:
-            redundancy = self.redundancy(structure, centre)
-        uncertainty = Uncertainty.from_spectrum(values, vectors, redundancy)
-        # The rank test takes a sample of a large design, so the curvature that was found is a check on it.
-        k = max(structure.size - redundancy.directions.shape[1], int(best.converged * np.sum(values > doubt)))
-        return Solution(coef, 2 * float(best.value), k, bool(best.converged), int(best.iterations), uncertainty, optima)
 
 
 _ESTIMATORS: WeakKeyDictionary[BuiltModel, Estimator] = WeakKeyDictionary()
@@ -113,15 +125,3 @@ def estimator_of(model: BuiltModel) -> Estimator:
     if model not in _ESTIMATORS:
         _ESTIMATORS[model] = Estimator([model.structure], model.quickest_layout)
     return _ESTIMATORS[model]
-
-
-def distinct_optima(found: Sequence[Any]) -> tuple[Any, tuple[tuple[float, int, bool], ...]]:
-    """The best of some searches, each with its `value` and `converged`, and the `optima` of a Solution."""
-    groups: list[list[Any]] = []
-    for each in sorted(found, key=lambda each: float(each.value)):
-        if groups and each.value - groups[-1][0].value < SAME_OPTIMUM:
-            groups[-1].append(each)
-        else:
-            groups.append([each])
-    optima = tuple((2 * float(same[0].value), len(same), any(bool(each.converged) for each in same)) for same in groups)
-    return next((each for each in groups[0] if each.converged), groups[0][0]), optima

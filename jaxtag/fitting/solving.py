@@ -17,7 +17,7 @@ from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError
 from jaxtag.fitting.maximum_likelihood import Estimator, Solution, estimator_of
 from jaxtag.fitting.search.exploration import Starts
-from jaxtag.fitting.search.restarts import MAX_ITERATIONS
+from jaxtag.fitting.search.solver import MAX_ITERATIONS
 
 _MODELS_IN_A_TASK = 8
 Result = Solution | str  # or why there is none

@@ -19,7 +19,7 @@ from jaxtag.engine.runtime.compilation import Unoptimised
 from jaxtag.engine.stated_values import internal_coefficients
 from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.fitting.fitted import Fitted
-from jaxtag.fitting.search.restarts import MAX_ITERATIONS
+from jaxtag.fitting.search.solver import MAX_ITERATIONS
 from jaxtag.fitting.solving import solve_model
 from jaxtag.planning.experiment import Forecaster
 from jaxtag.planning.information import expected_counts

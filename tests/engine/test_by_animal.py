@@ -160,9 +160,9 @@ def test_a_covariate_is_needed_only_until_the_history_ends():
 def test_the_parts_that_threads_take_add_up_to_the_whole(monkeypatch):
     structure = live(Phi="size")._record.structure
     animals, point = AnimalLayout([structure]), near_the_start(structure)
-    arguments = animals.objective(structure), point
-    whole = on_all_cores.on_all_cores(*arguments, EXACT)
+    objective = animals.objective(structure)
+    whole = DERIVATIVES(objective, point, EXACT)
     for work in (1, 200):
         monkeypatch.setattr(on_all_cores, "_WORK_IN_A_PART", work)
-        for one, other in zip(whole, on_all_cores.on_all_cores(*arguments, EXACT), strict=True):
+        for one, other in zip(whole, on_all_cores.OnAllCores(objective).derivatives(point, EXACT), strict=True):
             np.testing.assert_allclose(one, other, rtol=1e-12)

@@ -111,12 +111,12 @@ def test_a_file_of_xla_flags_and_the_default_device(tmp_path):
     script = """if True:
         import jaxtag as jt, jax
         from jaxtag.fitting.search import programs
-        used, maximise = set(), programs.maximise
+        used, maximise = set(), programs.minimum
         def watched(*arguments):
             found = maximise(*arguments)
             used.update(device.id for device in found.point.devices())
             return found
-        programs.maximise = watched
+        programs.minimum = watched
         with jax.default_device(jax.devices()[1]):
             jt.Brownie(jt.example("fish")).fit()
             jt.select(jt.Brownie, jt.example("fish"), S=["1"])

@@ -12,8 +12,8 @@ import pytest
 from studies import EXAMPLES, example, releases
 
 import jaxtag as jt
-from jaxtag.fitting.search import programs, restarts
-from jaxtag.fitting.search.restarts import Search
+from jaxtag.fitting.search import local, programs
+from jaxtag.fitting.search.starts import space_of
 
 
 @pytest.fixture(scope="module")
@@ -127,13 +127,25 @@ def test_real_data_sets_with_covariates_of_their_own():
     np.testing.assert_allclose([fits.coef[2], fits.se[2]], single.coef[["estimate", "se"]].T, atol=1e-5)
 
 
-def test_many_pools_compile_once(birds, monkeypatch, compilations):
-    model, batch, fits = birds
-    monkeypatch.setattr("jaxtag.fitting.batch._ROWS_IN_A_POOL", 200)
-    monkeypatch.setattr("jaxtag.fitting.batch._CELLS_KEPT", 1)
-    split = model.fit_batch(batch)
-    assert len(compilations) <= 1
-    np.testing.assert_allclose(split.n2ll, fits.n2ll, atol=1e-6)
+class CountingExecutor(ThreadPoolExecutor):
+    tasks = 0
+
+    def submit(self, *arguments):
+        self.tasks += 1
+        return super().submit(*arguments)
+
+
+def test_many_pools_compile_once(monkeypatch, compilations):
+    # No other test has this many occasions, so the program cannot be there already.
+    model = jt.CJS(releases(13, 10))
+    batch = model.simulate({"Phi": 0.7, "p": 0.5}, 40, seed=1)
+    last = model.fit_batch(batch[-1:])
+    monkeypatch.setattr("jaxtag.fitting.pooling._ROWS_IN_A_POOL", 60)
+    compilations.clear()
+    with CountingExecutor(1) as executor:
+        fits = model.fit_batch(batch, executor=executor)
+    assert executor.tasks >= 5 and len(compilations) == 1
+    assert fits.converged.all() and fits.n2ll[-1] == pytest.approx(last.n2ll[0], abs=1e-6)
 
 
 def test_any_executor_gives_the_same_results(birds):
@@ -174,12 +186,12 @@ def test_several_devices(birds):
     script = f"""
 import jax, jaxtag as jt
 from jaxtag.fitting.search import programs
-used, maximise = set(), programs.maximise
+used, maximise = set(), programs.minima
 def watched(*arguments):
     found = maximise(*arguments)
     used.update(found.point.devices())
     return found
-programs.maximise = watched
+programs.minima = watched
 model = jt.CJS(jt.read({str(EXAMPLES / "birds.inp")!r}), Phi="time")
 print(model.fit_batch(model.fit().simulate(1200, seed=1)).n2ll.sum(), len(used))
 """
@@ -193,16 +205,18 @@ print(model.fit_batch(model.fit().simulate(1200, seed=1)).n2ll.sum(), len(used))
 @pytest.mark.parametrize("capacity", [1, 4])
 def test_the_fitting_programs_lower_for_cuda(model, capacity):
     model = model()
-    search = Search(model._record.layout, model._record.structure, capacity=capacity)
-    arguments = search.arguments(model._record.layout.observed_weights[None], np.zeros(search.size))
-    program = jax.jit(lambda *rest: tuple(programs.maximise.function(capacity > 1, *rest)))
+    structure, layout = model._record.structure, model._record.layout
+    space = space_of(structure)
+    search = local.BatchSearch(layout.objective(structure), space, layout.observed_weights[None], capacity)
+    _, *arguments = search.arguments(space.start)
+    program = jax.jit(lambda *rest: tuple(programs.minima.function(capacity > 1, *rest, 0.0)))
     exported = jax.export.export(program, platforms=["cuda"])(*arguments)
     assert exported.platforms == ("cuda",) and "lapack" not in exported.mlir_module()
 
 
 def test_the_accelerator_path_gives_the_same_fits(birds, monkeypatch):
     model, batch, fits = birds
-    monkeypatch.setattr(restarts, "default_device", lambda: SimpleNamespace(platform="gpu"))
+    monkeypatch.setattr(local, "default_device", lambda: SimpleNamespace(platform="gpu"))
     # On a CPU, which never takes this path by itself, LAPACK can deadlock on a batch of padded matrices.
-    monkeypatch.setattr("jaxtag.fitting.batch._FEW_SETS", 0)
+    monkeypatch.setattr("jaxtag.fitting.pooling._FEW_SETS", 0)
     np.testing.assert_allclose(model.fit_batch(batch[:20]).coef, fits.coef[:20], atol=1e-5)

@@ -1,6 +1,10 @@
 """Which limits a table gets unasked. The limits of the simulated files are from independent likelihoods."""
 
+import itertools
 import json
+import sys
+import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,8 +13,7 @@ from scipy import optimize, special, stats
 from studies import AWKWARD as FOLDER
 
 import jaxtag as jt
-from jaxtag.engine.runtime import parallel
-from jaxtag.fitting.intervals import choice, profile, surface
+from jaxtag.fitting.intervals import choice, profile
 from jaxtag.fitting.intervals.tail_areas import MULTIPLES, averaged_limit
 
 RISE = stats.chi2.ppf(0.95, 1)
@@ -69,30 +72,34 @@ def test_fitting_and_ranking_profile_nothing_and_nor_does_printing_plentiful_dat
     assert "wald" in str(jt.CJS(birds).fit())
 
 
-def test_printing_a_small_fit_needs_no_program_but_the_fits_own(seber, monkeypatch):
-    monkeypatch.setattr(surface, "_expand", surface.compiled(static=1)(lambda *_: pytest.fail("compiled")))
-    monkeypatch.setattr(surface, "_points_asked", surface.Counter())
-    text = str(seber.model.fit())
-    assert "0.0303*  0.4403  0.9535" in text and "0.2110   0.3938" in text and "too small" in text
+def test_printing_a_small_fit_needs_no_program_but_the_fits_own(seber, compilations):
+    # No other test has this link, so nothing has been compiled for it. Profile limits do not depend on the link.
+    fit = jt.Seber(seber.data, S="time", r="time", links={"S": "probit"}).fit()
+    assert compilations
+    compilations.clear()
+    text = str(fit)
+    assert not compilations
+    assert "0.4403  0.9535" in text and "0.2110   0.3938" in text and "too small" in text
 
 
-def test_the_two_programs_and_one_table_or_all_give_the_same_limits(seber, monkeypatch):
-    alone = seber.real("S")
-    monkeypatch.setattr(surface, "_POINTS_IN_TURN", 0)
-    pd.testing.assert_frame_equal(seber.model.fit()._record.tables()["S"], alone, atol=1e-4)
+def test_one_table_or_all_give_the_same_limits(seber, tmp_path):
+    seber.model.fit().write(tmp_path / "fit.json")
+    together = pd.DataFrame(json.loads((tmp_path / "fit.json").read_text("utf-8"))["real"]["S"])
+    alone = seber.model.fit().real("S")
+    np.testing.assert_allclose(together[["lcl", "ucl"]].astype(float), alone[["lcl", "ucl"]], atol=1e-4)
 
 
-def test_long_work_shows_its_progress(seber, monkeypatch, capsys):
-    monkeypatch.setattr(parallel, "_is_watched", lambda show: show is not False)
-    lines, fit = [], seber.with_c_hat(1)
-    monkeypatch.setattr(profile, "announce", lines.append)
-    monkeypatch.setattr(profile, "_MOST_WALKERS", 4)
-    monkeypatch.setattr(parallel, "_SECONDS_UNANNOUNCED", -1)
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_long_work_shows_its_progress_on_a_terminal(seber, monkeypatch, capsys, is_terminal):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    # Ten seconds pass between any two looks at the clock.
+    monkeypatch.setattr(time, "monotonic", partial(next, itertools.count(step=10)))
     monkeypatch.setenv("FORCE_COLOR", "1")
     monkeypatch.setenv("TERM", "xterm")
-    fit.real("r")
+    seber.with_c_hat(1).real("r")
     shown = capsys.readouterr()
-    assert "Profiling intervals" in shown.err and not shown.out and lines[0].startswith("values 1 to 2 of ")
+    assert ("Profiling intervals" in shown.err) == is_terminal and not shown.out
 
 
 def test_a_function_of_the_values_follows(rates, seber):

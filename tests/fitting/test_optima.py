@@ -5,7 +5,9 @@ import pytest
 from studies import AWKWARD
 
 import jaxtag as jt
-from jaxtag.fitting.search import restarts
+from jaxtag.fitting.search.exploration import Search, Starts, find_optima
+from jaxtag.fitting.search.solver import FromFunctions, Settings, minimise_on_host
+from jaxtag.fitting.search.space import Space
 
 # The right values are from likelihoods written apart from jaxtag's.
 TRENDS = {
@@ -60,17 +62,46 @@ def test_a_distant_rival_is_listed_but_raises_no_alarm():
     assert not any("several optima" in each for each in fit.warnings)
 
 
+class TwoWells(Search):
+    """(x^2 - 1)^2 + tilt x, which for a small tilt has optima near 1 and, lower, near -1."""
+
+    def __init__(self, tilt, sample=None):
+        self.tilt = tilt
+        self.sample = sample or self
+        self.searches = 0
+
+    def run(self, start, number=0):
+        self.searches += 1
+        objective = FromFunctions(
+            lambda x: (np.sum((x**2 - 1) ** 2 + self.tilt * x), 4 * x * (x**2 - 1) + self.tilt),
+            lambda x: np.diag(12 * x**2 - 4),
+        )
+        return minimise_on_host(objective, start, Settings())
+
+    def on_a_sample(self):
+        return self.sample
+
+
+def test_further_starts_are_made_on_a_sample_and_each_of_its_optima_is_refined_once():
+    search = TwoWells(0.2, sample=TwoWells(0.3))
+    optima = find_optima(search, Space(start=np.array([0.9])), Starts(20))
+    lower, _, upper = np.sort(np.roots([4, 0, -4, 0.2]))
+    assert optima.best.point == pytest.approx([lower])
+    assert [n2ll / 2 for n2ll, _, _ in optima.table] == pytest.approx(
+        [(x**2 - 1) ** 2 + 0.2 * x for x in (lower, upper)]
+    )
+    assert (sum(starts for _, starts, _ in optima.table), search.sample.searches, search.searches) == (20, 20, 2)
+
+
 @pytest.mark.slow
-def test_the_further_starts_of_a_large_study_are_made_on_a_sample(monkeypatch):
+def test_a_large_study_gets_its_further_starts_and_the_optimum_of_all_its_animals():
     generator, animals = np.random.default_rng(1), 60_000
     mass, first = generator.normal(size=animals), generator.integers(4, size=animals)
     ch = ["0" * each + "1" + "0" * (4 - each) for each in first]
     values = {"Phi": {"Intercept": 0.8, "mass": 0.5}, "p": {"Intercept": 0.0, "mass": -0.3}}
     formulas = {"Phi": "mass", "p": "mass"}
     data = jt.CJS(jt.Histories(ch, covariates={"mass": mass}, layout="LLLL"), **formulas).simulate(values, seed=1)[0]
-    shares, run = [], restarts.Search.run
-    monkeypatch.setattr(restarts.Search, "run", lambda self, *at: shares.append(self.one_block_in) or run(self, *at))
     model = jt.CJS(data, **formulas)
     fit = model.fit()
-    assert fit.optima["starts"].sum() >= 20 and shares.count(1) < len(shares) / 4 and max(shares) > 1
+    assert fit.optima["starts"].sum() >= 20
     assert fit.n2ll == pytest.approx(model.fit(starts=1).n2ll, abs=1e-4)

@@ -90,6 +90,7 @@ def test_families_can_be_ranked_together():
 def test_a_model_set_compiles_once(compilations):
     # No other test has this many occasions, so the program cannot be there already.
     data = jt.CJS(releases(23, 10)).simulate({"Phi": 0.7, "p": 0.5}, seed=1)[0]
+    compilations.clear()
     jt.select(jt.CJS, data, Phi=["1", "Time", "Age", "Cohort"], p=["1", "Time", "poly(Time, 2)"])
     assert len(compilations) == 1
 

@@ -6,13 +6,16 @@ Whatever jaxtag compiles should be a `Program`. A bare `jax.jit` has neither the
 import threading
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
+import numpy as np
 
 from jaxtag.engine.runtime.disk_cache import load_or_compile
 from jaxtag.engine.runtime.interruption import stop_if_abandoned
 from jaxtag.jax_settings import standard_settings
+
+Tree = TypeVar("Tree")
 
 
 def compiler_options() -> dict[str, Any]:
@@ -25,6 +28,11 @@ def default_device() -> Any:
     """Where JAX puts this thread's work. `jax.default_device` may name a device or a platform."""
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def on_device(tree: Tree) -> Tree:
+    """A pytree with its NumPy arrays moved to the device, so that a program need not copy them at every call."""
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
 class Program:

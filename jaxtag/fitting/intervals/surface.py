@@ -1,151 +1,153 @@
-"""A fit's likelihood as a profile sees it: at many points at once, in coordinates whose boundaries lie at infinity."""
+"""An objective as a profile sees it: at many points at once, in coordinates whose boundaries lie at infinity."""
 
 from collections import Counter
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxtag.design.links import LINKS
-from jaxtag.engine.by_animal.layout import AnimalLayout, AnyLayout
-from jaxtag.engine.objective import EXACT, Objective
-from jaxtag.engine.runtime.compilation import compiled
-from jaxtag.engine.structure import Structure
-from jaxtag.engine.wiring import Wiring
+from jaxtag.engine.objective import EXACT, Derivatives, Objective
+from jaxtag.engine.runtime.compilation import on_device
 from jaxtag.fitting.search import programs
-from jaxtag.fitting.search.on_all_cores import on_all_cores
-from jaxtag.fitting.search.optimiser import Controls
-from jaxtag.fitting.search.starts import default_start, long_lived_starts
+from jaxtag.fitting.search.local import settings_for
+from jaxtag.fitting.search.on_all_cores import spread_over_cores
+from jaxtag.fitting.search.space import ParameterSpace, Space
+from jaxtag.numerics import STEP_TOLERANCE
 
-_MOST_POINTS, _MOST_NUMBERS = 32, 2_000_000
+# The size of one compiled call.
+_MOST_POINTS = 32
+_MOST_NUMBERS = 2_000_000
 # The fit's own program takes one point at a time. So many cost less than compiling one that takes a batch.
 _POINTS_IN_TURN = 5000
-_points_asked = Counter[Wiring]()
+_points_asked = Counter[Any]()
+# A value at the very end of its range has the position of one that is this far inside.
+_NEAREST = 1e-9
 
 
-class Expansion(NamedTuple):
-    """A function near each of several points."""
+class _Stretch(NamedTuple):
+    """Coefficients on a `link` that reaches the end of the range, with coordinates on a `scale` that does not."""
 
-    value: np.ndarray  # [points]
-    gradient: np.ndarray  # [points, coefficients]
-    hessian: np.ndarray  # [points, coefficients, coefficients]
+    span: slice
+    link: str
+    scale: str
 
-    def take(self, points: np.ndarray) -> "Expansion":
-        return Expansion(*(array[points] for array in self))
+    def position(self, coef: np.ndarray) -> np.ndarray:
+        most = 1 - _NEAREST if self.scale == "logit" else np.inf
+        return LINKS[self.scale].forward(np.clip(LINKS[self.link].inverse(coef), _NEAREST, most))
 
-    def put(self, points: np.ndarray, other: "Expansion") -> None:
-        for array, new in zip(self, other, strict=True):
-            array[points] = new
+    def coefficients(self, position: np.ndarray) -> np.ndarray:
+        return LINKS[self.link].forward(LINKS[self.scale].inverse(position))
+
+    def derivatives(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first and the second of `coefficients`."""
+        value = LINKS[self.scale].inverse(position)
+        slope = LINKS[self.scale].slope(position)
+        if self.link == "identity":
+            return slope, slope * (1 - 2 * value if self.scale == "logit" else 1)
+        if self.link == "sin":
+            return np.sqrt(slope), np.sqrt(slope) * (0.5 - value)
+        return slope / value, -slope
 
 
-@compiled(static=0)
-def _expand(objective: Objective, points: Array, count: Array) -> tuple:
-    def at_next(index: Array, found: tuple) -> tuple:
-        new = objective.derivatives(points[index], jnp.asarray(EXACT))
-        return tuple(array.at[index].set(value) for array, value in zip(found, new, strict=True))
-
-    blank = jnp.zeros(len(points)), jnp.zeros(points.shape), jnp.zeros((*points.shape, points.shape[1]))
-    return jax.lax.fori_loop(0, count, at_next, blank)
+def _stretch_of(parameter: ParameterSpace, coef: np.ndarray) -> _Stretch | None:
+    if parameter.matrix is None or not parameter.matrix.size or not parameter.transform.reaches_limits:
+        return None
+    link = LINKS[parameter.transform.link]
+    own = coef[parameter.span]
+    with np.errstate(invalid="ignore"):
+        folded = link.forward(link.inverse(own))
+    # A trend may run over the crest of the sine, where no logit can follow.
+    if not np.allclose(
+        link.inverse(parameter.matrix @ folded), link.inverse(parameter.matrix @ own), atol=STEP_TOLERANCE
+    ):
+        return None
+    scale = "logit" if parameter.transform.kind == "probability" else "log"
+    return _Stretch(span=parameter.span, link=parameter.transform.link, scale=scale)
 
 
 class Surface:
-    """Minus the log-likelihood.
+    """An objective about its optimum, `coef`.
 
-    Its coordinates are the internal coefficients, each of which is a value on the link scale. Where a link reaches the
-    end of the range, as the identity does, the logit or the log of that value takes its place.
+    Its coordinates are the coefficients, each of which is a value on the link scale. Where a link reaches the end of
+    the range, as the identity does, the logit or the log of that value takes its place.
     """
 
-    def __init__(self, structure: Structure, layout: AnyLayout, coef: np.ndarray) -> None:
-        self.structure, self.size, self._padded = structure, structure.size, layout.sizes.coefficients
-        self._objective = jax.device_put(layout.objective(structure))
-        self._searched = jax.device_put(layout.objective(structure, np.zeros(0)))
-        self._one_set = jax.device_put(layout.observed_weights[None])
-        self._by_animal = isinstance(layout, AnimalLayout)
-        self._stretched: list[tuple[slice, str, str]] = []
-        for design, span in zip(structure.designs, structure.spans, strict=False):
-            link, rows = design.transform.link, design.rows
-            if design.size and (design.transform.can_leave_range or link == "sin") and not rows.offset.any():
-                inverse = LINKS[link].inverse
-                with np.errstate(invalid="ignore"):
-                    folded = LINKS[link].forward(inverse(coef[span]))
-                # A trend may run over the crest of the sine, where no logit can follow.
-                if np.allclose(inverse(rows.matrix @ folded), inverse(rows.matrix @ coef[span]), atol=1e-6):
-                    self._stretched.append((span, link, "logit" if design.transform.kind == "probability" else "log"))
+    def __init__(self, objective: Objective, space: Space, coef: np.ndarray) -> None:
+        self.objective = spread_over_cores(objective)
+        self.space = space
+        self.size = space.size
+        self._stretches = [stretch for each in space.parameters if (stretch := _stretch_of(each, coef))]
+        self._by_barrier: dict[float, Objective] = {}
         self.best = self.position(coef)
 
     @cached_property
     def centre(self) -> np.ndarray:
-        return self.position(default_start(self.structure))
+        return self.position(self.space.start)
 
     @cached_property
     def far_starts(self) -> list[np.ndarray]:
         """Where deaths are reported, a far limit may lie among long lives, to which no small step leads."""
-        return [self.position(each) for each in long_lived_starts(self.structure, 1)]
+        return [self.position(each) for each in self.space.far_starts()[:1]]
 
     def position(self, coef: np.ndarray) -> np.ndarray:
         position = coef.copy()
-        for span, link, scale in self._stretched:
-            values = np.clip(LINKS[link].inverse(coef[..., span]), 1e-9, 1 - 1e-9 if scale == "logit" else np.inf)
-            position[..., span] = LINKS[scale].forward(values)
+        for stretch in self._stretches:
+            position[..., stretch.span] = stretch.position(coef[..., stretch.span])
         return position
 
     def coefficients(self, position: np.ndarray) -> np.ndarray:
         coef = position.copy()
-        for span, link, scale in self._stretched:
-            coef[..., span] = LINKS[link].forward(LINKS[scale].inverse(position[..., span]))
+        for stretch in self._stretches:
+            coef[..., stretch.span] = stretch.coefficients(position[..., stretch.span])
         return coef
 
-    def at(self, positions: np.ndarray, barrier: float = 0.0) -> Expansion:
-        """The value is infinite at a point that the model rules out."""
-        capacity, size = int(np.clip(_MOST_NUMBERS // self._padded**2, 1, _MOST_POINTS)), self.size
-        controls = Controls(size, refresh=1, stride=1, iterations=1, barrier=float(barrier))
-        coef, parts = self.coefficients(positions), []
-        for first in range(0, len(coef), capacity):
-            points, count = np.zeros((capacity, self._padded)), min(capacity, len(coef) - first)
-            points[:count, :size] = coef[first : first + count]
-            found = self._derivatives(controls, points, count)
-            parts.append([np.asarray(each)[(slice(count), *[slice(size)] * (each.ndim - 1))] for each in found])
-        value, gradient, hessian = map(np.concatenate, zip(*parts, strict=True))
-        if self._stretched:
-            slope, bend = self._slopes(positions)
-            hessian = slope[:, :, None] * hessian * slope[:, None] + (gradient * bend)[:, None] * np.eye(size)
-            gradient = gradient * slope
+    def at(self, positions: np.ndarray, barrier: float = 0.0) -> Derivatives:
+        """Those of each point [points, coefficients]. The value is infinite at a point that the model rules out."""
+        value, gradient, hessian = self._derivatives(self.coefficients(positions), barrier)
+        if self._stretches:
+            # By the chain rule, with c the coefficients as functions of the coordinates: c'Hc' + diag(g c'').
+            first = np.ones(positions.shape)
+            second = np.zeros(positions.shape)
+            for stretch in self._stretches:
+                first[:, stretch.span], second[:, stretch.span] = stretch.derivatives(positions[:, stretch.span])
+            hessian = first[:, :, None] * hessian * first[:, None] + (gradient * second)[:, None] * np.eye(self.size)
+            gradient = gradient * first
         valid = np.isfinite(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
-        gradient[~valid], hessian[~valid] = 0, 0
-        return Expansion(np.where(valid, value, np.inf), gradient, (hessian + hessian.swapaxes(1, 2)) / 2)
+        gradient[~valid] = 0
+        hessian[~valid] = 0
+        symmetric = (hessian + hessian.swapaxes(1, 2)) / 2
+        return Derivatives(value=np.where(valid, value, np.inf), gradient=gradient, hessian=symmetric)
 
-    def _derivatives(self, controls: Controls, points: np.ndarray, count: int) -> tuple:
-        """The values, gradients and Hessians at the first `count` points."""
-        wiring, objective = self.structure.wiring, self._objective.with_barrier(controls.barrier)
-        if self._by_animal:
-            each = (on_all_cores(objective, point, EXACT) for point in points[:count])
-            return tuple(map(np.array, zip(*each, strict=True)))
-        together = objective, points, count
-        _points_asked[wiring] += count
-        if _points_asked[wiring] <= _POINTS_IN_TURN and not _expand.is_ready(*together):
+    def _derivatives(self, coef: np.ndarray, barrier: float) -> list[np.ndarray]:
+        """The objective's value, gradient and Hessian at each point, without its padding."""
+        if barrier not in self._by_barrier:
+            self._by_barrier[barrier] = on_device(self.objective.with_barrier(barrier) if barrier else self.objective)
+        objective = self._by_barrier[barrier]
+        size = self.size
+        capacity = int(np.clip(_MOST_NUMBERS // objective.size**2, 1, _MOST_POINTS))
+        parts = []
+        for first in range(0, len(coef), capacity):
+            count = min(capacity, len(coef) - first)
+            points = np.zeros((capacity, objective.size))
+            points[:count, :size] = coef[first : first + count]
+            value, gradient, hessian = map(np.asarray, _at_each(objective, points, count))
+            parts.append((value[:count], gradient[:count, :size], hessian[:count, :size, :size]))
+        return [np.concatenate(each) for each in zip(*parts, strict=True)]
 
-            def alone(point: np.ndarray) -> tuple:
-                # A search of one iteration ends where it began.
-                return False, self._searched, self._one_set, 1, point, None, controls
 
-            if programs.maximise.is_ready(*alone(points[0])):
-                found = [programs.maximise(*alone(point)) for point in points[:count]]
-                parts = ((each.value, each.gradient, each.hessian) for each in found)
-                return tuple(map(np.concatenate, zip(*parts, strict=True)))
-        return _expand(*together)
-
-    def _slopes(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first and second derivatives of each coefficient by its coordinate."""
-        slope, bend = np.ones(positions.shape), np.zeros(positions.shape)
-        for span, link, scale in self._stretched:
-            value, rate = LINKS[scale].inverse(positions[:, span]), LINKS[scale].slope(positions[:, span])
-            if link == "identity":
-                slope[:, span], bend[:, span] = rate, rate * (1 - 2 * value if scale == "logit" else 1)
-            elif link == "sin":
-                slope[:, span], bend[:, span] = np.sqrt(rate), np.sqrt(rate) * (0.5 - value)
-            else:
-                slope[:, span], bend[:, span] = rate / value, -rate
-        return slope, bend
+def _at_each(objective: Objective, points: np.ndarray, count: int) -> tuple[Any, ...]:
+    """The values, gradients and Hessians at the first `count` points."""
+    if objective.on_host:
+        return tuple(zip(*(objective.derivatives(point, EXACT) for point in points[:count]), strict=True))
+    if not programs.derivatives_at_each.is_ready(objective, points, count):
+        kind = jax.tree.structure(objective)
+        _points_asked[kind] += count
+        # A search of one iteration ends where it began.
+        settings = replace(settings_for(objective, objective.size, iterations=1), refresh_effort=EXACT)
+        if _points_asked[kind] <= _POINTS_IN_TURN and programs.minimum.is_ready(objective, points[0], settings):
+            ends = [programs.minimum(objective, point, settings) for point in points[:count]]
+            return tuple(zip(*((end.value, end.gradient, end.hessian) for end in ends), strict=True))
+    return programs.derivatives_at_each(objective, points, count)

@@ -12,13 +12,14 @@ from jaxtag.errors import JaxtagError
 from jaxtag.fitting.batch import Solutions
 from jaxtag.fitting.covariance import Uncertainty
 from jaxtag.fitting.identifiability import Redundancy
-from jaxtag.fitting.maximum_likelihood import Solution, distinct_optima
+from jaxtag.fitting.maximum_likelihood import Solution
 from jaxtag.fitting.random_effects.fitted import spread_estimates
 from jaxtag.fitting.random_effects.marginal import Marginal
-from jaxtag.fitting.random_effects.search import from_start, further_searches, other_peaks, solution_at
+from jaxtag.fitting.random_effects.search import MarginalSearch, solution_at
 from jaxtag.fitting.random_effects.terms import RandomTerms
-from jaxtag.fitting.search.exploration import Exploration, Starts
-from jaxtag.fitting.search.restarts import MAX_ITERATIONS
+from jaxtag.fitting.search.exploration import Starts, find_optima
+from jaxtag.fitting.search.solver import MAX_ITERATIONS
+from jaxtag.fitting.search.starts import space_of
 
 
 def solve_each(
@@ -65,9 +66,7 @@ def _solve(
 ) -> tuple[int, Solution | str]:
     try:
         marginal = Marginal.of(RandomTerms(structure), lambda: layout_for([structure]))
-        others = further_searches(marginal, Exploration(structure, start, starts, 0), MAX_ITERATIONS)
-        found, _ = distinct_optima([from_start(marginal, start, MAX_ITERATIONS), *others])
-        best = min([found, *other_peaks(marginal, found, MAX_ITERATIONS)], key=lambda each: each.value)
+        best = find_optima(MarginalSearch(marginal, 0, MAX_ITERATIONS), space_of(structure, start), starts).best
         return index, solution_at(marginal, best, lambda: redundancy)
     except (JaxtagError, np.linalg.LinAlgError) as error:
         return index, str(error)

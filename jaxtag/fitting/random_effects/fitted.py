@@ -23,7 +23,7 @@ from jaxtag.fitting.random_effects.marginal import Marginal
 from jaxtag.fitting.random_effects.profiles import Profiles
 from jaxtag.fitting.random_effects.search import mode_at, off_boundaries, search
 from jaxtag.fitting.random_effects.terms import RandomTerms
-from jaxtag.fitting.search.restarts import MAX_ITERATIONS
+from jaxtag.fitting.search.solver import MAX_ITERATIONS
 
 # Values of one table, and values times rows of data.
 _MOST_UNASKED, _MOST_ROWS_UNASKED = 12, 20_000

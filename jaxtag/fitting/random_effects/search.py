@@ -1,8 +1,9 @@
 """Maximum marginal likelihood for a model with random terms."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -10,46 +11,45 @@ from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError
 from jaxtag.fitting.covariance import Uncertainty
 from jaxtag.fitting.identifiability import Redundancy
-from jaxtag.fitting.maximum_likelihood import Estimator, Solution, distinct_optima
+from jaxtag.fitting.maximum_likelihood import Estimator, Solution
 from jaxtag.fitting.random_effects.conditional import LOOSE, STEP, Grouped
 from jaxtag.fitting.random_effects.marginal import NEGLIGIBLE, Expansion, Marginal
 from jaxtag.fitting.random_effects.terms import RandomTerms
 from jaxtag.fitting.search.descent import Descent, descend
-from jaxtag.fitting.search.exploration import Exploration, Starts
-from jaxtag.fitting.search.restarts import SAME_OPTIMUM
+from jaxtag.fitting.search.exploration import Search, Starts, find_optima
+from jaxtag.numerics import SAME_OPTIMUM
 
 # The inner search leaves this much error in the value, and nodes that move change it by about the other.
 NOISE, _MOVING_NOISE = 1e-8, 1e-3
 _ROUNDS = 8
-_FOR_TRENDS = 7  # starts; each costs a hundred times what it does without random terms
 
 
 def solve(
     estimator: Estimator, structure: Structure, starts: Starts | list[np.ndarray], seed: int, iterations: int
 ) -> Solution:
     """The best of several searches. `coef` holds the fixed effects, and the estimates of any levels among them."""
-    terms, centre = RandomTerms(structure), estimator.start(structure)
-    marginal = Marginal.of(terms, lambda: estimator.layout)
-    found = [from_start(marginal, each, iterations) for each in ([centre] if isinstance(starts, Starts) else starts)]
-    if isinstance(starts, Starts):
-        found += further_searches(marginal, Exploration(structure, centre, starts, seed), iterations)
-    found = [each for each in found if np.isfinite(each.value)] or [from_start(marginal, centre, iterations)]
-    found += other_peaks(marginal, min(found, key=lambda each: each.value), iterations)
-    best, optima = distinct_optima(found)
-    return solution_at(marginal, best, lambda: estimator.redundancy(structure, centre))._replace(optima=optima)
+    space = replace(estimator.space(structure), start=estimator.start(structure))
+    marginal = Marginal.of(RandomTerms(structure), lambda: estimator.layout)
+    optima = find_optima(MarginalSearch(marginal, seed, iterations), space, starts, seed)
+    return solution_at(marginal, optima.best, lambda: space.rank_test(space.start))._replace(optima=optima.table)
 
 
-def further_searches(marginal: Marginal, exploration: Exploration, iterations: int) -> list[Descent]:
-    """From each start after the first."""
-    count, exact = exploration.starts
-    if exploration.has_rival_trends and not exact:
-        count = max(count, _FOR_TRENDS)
-    found: list[Descent] = []
-    deviations = np.random.default_rng(exploration.seed).uniform(0.1, 1.5, count - 1)
-    for deviation, points in zip(deviations, exploration.points(), strict=False):
-        searches = (from_start(marginal, point, iterations, deviation) for point in points)
-        found += islice((each for each in searches if np.isfinite(each.value)), 1)
-    return found
+class MarginalSearch(Search):
+    """Starts are the model's coefficients, and optima are points of the marginal likelihood."""
+
+    is_costly = True
+
+    def __init__(self, marginal: Marginal, seed: int, iterations: int) -> None:
+        self.marginal = marginal
+        self.seed = seed
+        self.iterations = iterations
+
+    def run(self, start: np.ndarray, number: int = 0) -> Any:
+        deviation = np.random.default_rng(self.seed).uniform(0.1, 1.5, number)[-1] if number else 0.4
+        return from_start(self.marginal, start, self.iterations, deviation)
+
+    def other_optima(self, best: Any) -> list[Any]:
+        return other_peaks(self.marginal, best, self.iterations)
 
 
 def from_start(marginal: Marginal, coef: np.ndarray, iterations: int, deviation: float = 0.4) -> Descent:
@@ -136,7 +136,7 @@ def mode_at(marginal: Marginal, point: np.ndarray) -> Expansion:
     return mode
 
 
-def solution_at(marginal: Marginal, best: Descent, rank_test: Callable[[], Redundancy] | None) -> Solution:
+def solution_at(marginal: Marginal, best: Any, rank_test: Callable[[], Redundancy] | None) -> Solution:
     """With no `rank_test`, flat directions are known only by their curvature."""
     terms, point, likelihood = marginal.terms, marginal.folded(best.point), marginal.likelihood
     random, mode = {}, mode_at(marginal, point)

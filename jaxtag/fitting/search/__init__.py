@@ -1,1 +1,1 @@
-"""Finding the maximum of a likelihood."""
+"""Finding the maximum of a likelihood, which is known here only as an `Objective` and its `Space`."""

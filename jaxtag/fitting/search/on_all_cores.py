@@ -1,49 +1,67 @@
-"""One large fit on all the cores. The search runs outside the compiled program, and threads share each evaluation."""
+"""One large objective on all the cores: threads share each evaluation, so the solver runs on the host."""
 
 from dataclasses import replace
+from typing import Any, Self
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxtag.engine.blocks import BlockSum
-from jaxtag.engine.objective import GRADIENT
-from jaxtag.engine.runtime.compilation import Program, Unoptimised
+from jaxtag.engine.by_animal.objective import SideBySide
+from jaxtag.engine.objective import GRADIENT, Derivatives, Objective
+from jaxtag.engine.runtime.compilation import compiled, on_device
 from jaxtag.engine.runtime.parallel import run_all
-from jaxtag.fitting.search.optimiser import Controls, Optimum, advance, first_state
 
 # The parts depend on the data alone, so that the sums are rounded alike on any number of cores.
-_WORK_IN_A_PART, _MOST_PARTS = 25_000, 16  # work is animals times passes over them
-
-_derivatives, _advance = (
-    Program(lambda objective, *at: objective.derivatives(*at), static=0),
-    Unoptimised(advance, static=0),
-)
+_WORK_IN_A_PART = 25_000  # animals times passes over them
+_MOST_PARTS = 16
 
 
-def on_all_cores(
-    objective: BlockSum,
-    point: np.ndarray,
-    effort: int,
-    every: int = 1,
-) -> list[np.ndarray]:
-    """The value, the gradient and the Hessian of minus the log-likelihood, from one block in `every`."""
-    weights = objective.weights
-    work = weights.size // every * (1 if effort == GRADIENT else len(point))
-    parts = min(work // _WORK_IN_A_PART // 2 * 2 or 1, _MOST_PARTS, -(-len(weights) // every))
-
-    def part(first: int) -> tuple:
-        return jax.device_get(_derivatives(objective.part(first * every, parts * every), point, effort))
-
-    found = [part(0)] if parts == 1 else run_all(part, ((first,) for first in range(parts)))
-    return [np.sum(each, axis=0) for each in zip(*found, strict=True)]
+@compiled(static=0)
+def _derivatives(objective: Objective, coef: Array, effort: Array) -> Derivatives:
+    return objective.derivatives(coef, effort)
 
 
-def maximise_on_all_cores(objective: BlockSum, start: np.ndarray, controls: Controls, every: int = 1) -> Optimum:
-    """The search of `optimiser.minimise`, for one set of counts."""
-    objective = jax.device_put(replace(objective, barrier=controls.barrier, stride=controls.stride))
-    state = first_state(start)
-    while not state.done:
-        point = state.best.point + state.step
-        found = on_all_cores(objective, point, int(state.effort), every)
-        state = jax.device_get(_advance(state, *found, controls))
-    return state.best
+class OnAllCores(Objective):
+    """A sum over blocks, or over one block in `every`, whose parts are evaluated by threads."""
+
+    on_host = True
+
+    def __init__(self, whole: BlockSum, every: int = 1) -> None:
+        self.whole = on_device(whole)
+        self.every = every
+        self.size = whole.size
+
+    def value(self, coef: Array) -> Array:
+        return self.derivatives(coef, GRADIENT).value
+
+    def derivatives(self, coef: Array, effort: Any) -> Derivatives:
+        effort = effort or GRADIENT
+        parts = self._parts(passes=1 if effort == GRADIENT else self.size)
+
+        def of_part(first: int) -> Derivatives:
+            return jax.device_get(_derivatives(self.whole.part(first * self.every, parts * self.every), coef, effort))
+
+        found = [of_part(0)] if parts == 1 else run_all(of_part, ((first,) for first in range(parts)))
+        return jax.tree.map(lambda *terms: np.sum(terms, axis=0), *found)
+
+    def _parts(self, passes: int) -> int:
+        work = self.whole.weights.size // self.every * passes
+        blocks = len(range(0, len(self.whole.weights), self.every))
+        pairs = work // (2 * _WORK_IN_A_PART)
+        return min(max(2 * pairs, 1), _MOST_PARTS, blocks)
+
+    def with_barrier(self, barrier: Any) -> Self:
+        return type(self)(self.whole.with_barrier(barrier), self.every)
+
+    def sample(self) -> Self:
+        """That of about 10,000 animals, where there are many more: the blocks that a sampled Hessian takes."""
+        if self.whole.stride == 1:
+            return self
+        return type(self)(replace(self.whole, stride=1), every=int(self.whole.stride))  # type: ignore[arg-type]
+
+
+def spread_over_cores(objective: Objective) -> Objective:
+    """The objective on all the cores, if it is of the kind that large data have."""
+    return OnAllCores(objective) if isinstance(objective, SideBySide) else objective

@@ -1,81 +1,96 @@
 """The compiled programs of maximum likelihood."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import TypeVar
+from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtag.engine.cells.objective import MergedCells
-from jaxtag.engine.objective import Objective
+from jaxtag.engine.objective import EXACT, Derivatives, Objective
 from jaxtag.engine.runtime.compilation import compiled
-from jaxtag.fitting.search.optimiser import Controls, Optimum, approach, minimise, unstarted
+from jaxtag.fitting.search.solver import Optimum, Settings, init, minimise
 
-Found = TypeVar("Found")
 # Even on a boundary, this slope leaves about as little to gain in the log-likelihood.
 _NEARLY_LEVEL = 1e-4
+# Beyond one for each coefficient, so many Hessian-free steps are tried before Newton's take over.
+_SPARE_STEPS = 50
+
+
+@compiled(static=0)
+def minimum(objective: Objective, start: Array, settings: Settings) -> Optimum:
+    """One search."""
+    return minimise(objective, start, settings)
 
 
 @compiled(static=1)
-def maximise(
-    together: bool,
+def minima(
+    in_step: bool,
     objective: Objective,
-    weights: Array,
-    count: Array,
-    start: Array,
-    inverse: Array | None,
-    controls: Controls,
-) -> Optimum:
-    """A fit for each of the first `count` sets of counts in `weights`: in turn, or `together` as suits a GPU.
-
-    `inverse`, unless it is None or 0, is a guess at the inverse of the Hessian.
-    """
-
-    def fit(counts: Array) -> Optimum:
-        evaluate, point = objective.with_weights(counts).with_barrier(controls.barrier).derivatives, start
-        if inverse is not None:
-            allowed = jnp.any(inverse != 0) * jnp.minimum(50 + controls.coefficients, controls.iterations)
-            point = approach(lambda point: evaluate(point, None)[1], start, inverse, allowed)
-        return minimise(evaluate, point, controls)
-
-    return _for_each(fit, weights, count, together, unstarted(start))
-
-
-@compiled(static=1)
-def follow(
-    together: bool,
-    objective: Objective,
-    weights: Array,
+    weights: Any,
     count: Array,
     start: Array,
     inverse: Array,
-    controls: Controls,
-) -> tuple[Array, Array, Array]:
-    """Like `maximise` from a good guess, with no Hessian. It gives each search's end, value and gradient."""
+    settings: Settings,
+    barrier: Array,
+) -> Optimum:
+    """A search for each of the first `count` sets of `weights`: in turn, or `in_step` as suits a GPU.
 
-    def fit(counts: Array) -> tuple[Array, Array, Array]:
-        evaluate = partial(objective.with_weights(counts).derivatives, effort=None)
-        point = approach(
-            lambda point: evaluate(point)[1], start, inverse, jnp.asarray(controls.iterations), _NEARLY_LEVEL
-        )
-        return point, *evaluate(point)[:2]
+    Unless `inverse` is 0, it is a guess at the inverse Hessian, and each search begins with Hessian-free steps.
+    """
+    allowed = jnp.minimum(_SPARE_STEPS + settings.coefficients, settings.iterations)
+    at_first = replace(settings, iterations=jnp.where(jnp.any(inverse != 0), allowed, 0))
 
-    return _for_each(fit, weights, count, together, (start, jnp.zeros(()), start))
+    def search(own_weights: Any) -> Optimum:
+        own = objective.with_weights(own_weights).with_barrier(barrier)
+        return minimise(own, minimise(own, start, at_first, inverse).point, settings)
+
+    return _for_each(search, weights, count, in_step, like=init(start, settings).best)
 
 
-def _for_each(fit: Callable[[Array], Found], weights: Array, count: Array, together: bool, like: Found) -> Found:
-    if len(weights) == 1:
-        return jax.tree.map(lambda array: array[None], fit(weights[0]))
-    if together:
-        return jax.vmap(fit)(weights)
+@compiled(static=1)
+def hessian_free_minima(
+    in_step: bool, objective: Objective, weights: Any, count: Array, start: Array, inverse: Array, settings: Settings
+) -> Optimum:
+    """Like `minima`, with Hessian-free steps alone. Its Hessians are empty."""
+    settings = replace(settings, gradient_tolerance=_NEARLY_LEVEL)
+    blank = init(start, settings).best._replace(hessian=jnp.zeros((0, 0)))
 
-    def fit_next(index: Array, found: Found) -> Found:
-        return jax.tree.map(lambda array, value: array.at[index].set(value), found, fit(weights[index]))
+    def search(own_weights: Any) -> Optimum:
+        own = objective.with_weights(own_weights)
+        point = minimise(own, start, settings, inverse).point
+        at_end = own.derivatives(point, None)
+        return blank._replace(point=point, value=at_end.value, gradient=at_end.gradient)
 
-    blank = jax.tree.map(lambda array: jnp.zeros((len(weights), *array.shape), array.dtype), like)
-    return jax.lax.fori_loop(0, count, fit_next, blank)
+    return _for_each(search, weights, count, in_step, like=blank)
+
+
+@compiled(static=0)
+def derivatives_at_each(objective: Objective, points: Array, count: Array) -> Derivatives:
+    """The exact derivatives at the first `count` of the points [points, coefficients]."""
+    size = points.shape[1]
+    like = Derivatives(value=jnp.zeros(()), gradient=jnp.zeros(size), hessian=jnp.zeros((size, size)))
+    return _for_each(lambda point: objective.derivatives(point, jnp.asarray(EXACT)), points, count, False, like=like)
+
+
+def _for_each(function: Callable[[Any], Any], inputs: Any, count: Array, in_step: bool, like: Any) -> Any:
+    """The results for the first `count` inputs, stacked. Each is a pytree `like` the given one."""
+    capacity = len(jax.tree.leaves(inputs)[0])
+
+    def result_of(index: Array | int) -> Any:
+        return function(jax.tree.map(lambda array: array[index], inputs))
+
+    def add_next(index: Array, results: Any) -> Any:
+        return jax.tree.map(lambda array, result: array.at[index].set(result), results, result_of(index))
+
+    if capacity == 1:
+        return jax.tree.map(lambda array: array[None], result_of(0))
+    if in_step:
+        return jax.vmap(function)(inputs)
+    blank = jax.tree.map(lambda array: jnp.zeros((capacity, *array.shape), array.dtype), like)
+    return jax.lax.fori_loop(0, count, add_next, blank)
 
 
 @compiled(static=0)

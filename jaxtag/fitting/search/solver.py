@@ -63,7 +63,7 @@ class FromFunctions(NamedTuple):
         value, gradient = self.value_and_gradient(coef)
         is_wanted = effort in (SAMPLED, EXACT) and np.isfinite(value)
         hessian = self.hessian(coef) if is_wanted else np.zeros((len(coef), len(coef)))
-        return Derivatives(value=value, gradient=gradient, hessian=hessian)  # type: ignore[arg-type]
+        return Derivatives(value=value, gradient=gradient, hessian=hessian)
 
 
 @jax.tree_util.register_dataclass

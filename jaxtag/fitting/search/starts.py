@@ -1,4 +1,6 @@
-"""Starting points at which every observed history is possible."""
+"""What a model's structure says of the space of its coefficients, and starts at which every history is possible."""
+
+from functools import partial
 
 import numpy as np
 
@@ -7,8 +9,79 @@ from jaxtag.engine.filtering import follow
 from jaxtag.engine.paths import Paths
 from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError
+from jaxtag.fitting.search.space import ParameterSpace, Space
+from jaxtag.likelihoods.recovery import is_recovery
+from jaxtag.numerics import ZERO_PROBABILITY
+
+_SMALL_STUDY = 5000  # animals
+_ROWS_LOOKED_AT = 400
+# Multiples of the usual lifetime, at which a model of recoveries may have another optimum.
+_LONG_LIFETIMES = (6.0, 40.0)
 
 _usual_start = once_for_each_design(Design.start)
+
+
+def space_of(structure: Structure, start: np.ndarray | None = None, animals: float | None = None) -> Space:
+    """The space of a structure's coefficients, with no rank test.
+
+    `animals` is the size of one study, where the structure's own data are a pool of many.
+    """
+    trends = [_trends_of(design) for design in structure.designs]
+    suspects = _suspects(structure, [each is not None for each in trends], animals)
+    parameters = tuple(
+        ParameterSpace(
+            span=span,
+            transform=design.transform,
+            matrix=_matrix_without_offsets(design),
+            trends=own_trends,
+            is_suspect=is_suspect and design.size > 0,
+        )
+        for design, span, own_trends, is_suspect in zip(
+            structure.designs, structure.spans, trends, suspects, strict=False
+        )
+    )
+    return Space(
+        start=default_start(structure) if start is None else start,
+        parameters=parameters,
+        has_open_limits=structure.wiring.has_open_limits,
+        far_starts=partial(_long_lived_starts, structure),
+    )
+
+
+def _suspects(structure: Structure, has_trend: list[bool], animals: float | None) -> list[bool]:
+    """Which parameters may have a second optimum if the data say little of them."""
+    process = structure.wiring.process
+    if structure.population.layout != "LDLD":
+        return [each and len(process.states) <= 3 for each in has_trend]
+    if animals is None:
+        animals = np.abs(structure.population.data.freq).sum()
+    # An animal that is never seen again may have died unreported, or left.
+    is_small_and_joint = not is_recovery(process) and animals < _SMALL_STUDY
+    return [any(has_trend) or bool(is_small_and_joint) for _ in has_trend]
+
+
+@once_for_each_design
+def _trends_of(design: Design) -> np.ndarray | None:
+    """[trends, coefficients] the columns that take more than two values, at the rows that span the design."""
+    size = design.fixed_effects
+    if size < 2:
+        return None
+    matrix = design.rows.matrix
+    spanning = design.basis.from_user
+    stride = -(-len(matrix) // _ROWS_LOOKED_AT)
+    rows = np.sort(np.round(np.vstack([matrix[::stride, :size] @ spanning, spanning]), 9), axis=0)
+    is_numeric = np.count_nonzero(np.diff(rows, axis=0), axis=0) > 1
+    if not is_numeric.any():
+        return None
+    scaled = (spanning[:, is_numeric] - rows[0, is_numeric]) / np.ptp(rows[:, is_numeric], axis=0)
+    return np.pad(scaled.T, ((0, 0), (0, design.size - size)))
+
+
+def _matrix_without_offsets(design: Design) -> np.ndarray | None:
+    """Only a link that reaches the end of its range needs it, and it may be large."""
+    if design.transform.reaches_limits and not design.rows.offset.any():
+        return design.rows.matrix
+    return None
 
 
 def default_start(structure: Structure, shrink: float = 1.0, lifetime: float = 1.0) -> np.ndarray:
@@ -22,10 +95,10 @@ def default_start(structure: Structure, shrink: float = 1.0, lifetime: float = 1
     return np.concatenate(parts)
 
 
-def long_lived_starts(structure: Structure, most: int) -> list[np.ndarray]:
+def _long_lived_starts(structure: Structure) -> list[np.ndarray]:
     """Few recoveries can mean that few deaths are reported or that few animals die, and each may be an optimum."""
-    lifetimes = (6.0, 40.0) if structure.population.layout == "LDLD" else ()
-    return [default_start(structure, lifetime=each) for each in lifetimes[:most]]
+    lifetimes = _LONG_LIFETIMES if structure.population.layout == "LDLD" else ()
+    return [default_start(structure, lifetime=each) for each in lifetimes]
 
 
 def valid_start(structure: Structure, paths: Paths) -> np.ndarray:
@@ -55,11 +128,11 @@ def impossible_paths(structure: Structure, coef: np.ndarray, paths: Paths) -> np
     impossible = np.zeros(len(paths.start), dtype=bool)
     if structure.wiring.process.first_capture is not None:
         first = structure.first_chances(table_values)[0].first
-        if first.min() < -1e-12:
+        if first.min() < -ZERO_PROBABILITY:
             return None
         impossible = first[paths.start, structure.kinds_before_marking[0][paths.animal]] <= 0
     for rows, possible, chosen in follow(structure, coef, paths):
-        if not possible.probability.min(initial=0) > -1e-12:
+        if not possible.probability.min(initial=0) > -ZERO_PROBABILITY:
             return None
         impossible[rows] |= possible.probability[chosen, np.arange(len(rows))] <= 0
     return impossible
@@ -67,14 +140,4 @@ def impossible_paths(structure: Structure, coef: np.ndarray, paths: Paths) -> np
 
 def scattered(structure: Structure, centre: np.ndarray, generator: np.random.Generator, spread: float) -> np.ndarray:
     """A random point within `spread` of the centre, on the logit scale or its like."""
-    shift = generator.uniform(-spread, spread, len(centre))
-    for design, span in zip(structure.designs, structure.spans, strict=False):
-        transform, point = design.transform, centre[span]
-        # Links that are not like the logit have less room.
-        if transform.link == "identity":
-            shift[span] *= np.abs(point * (1 - point) if transform.kind == "probability" else point) / 2
-        elif transform.link == "sin":
-            shift[span] *= np.abs(np.cos(point)) / 3
-        elif transform.can_leave_range:
-            shift[span] *= np.minimum(np.abs(point), 1) / 2
-    return centre + shift
+    return space_of(structure, centre).scattered(centre, generator, spread)
