@@ -69,6 +69,13 @@ class Options:
         given = {name: getattr(self, name) for name in ("begin_time", "intervals", "initial_age", "layout")}
         return {name: defaults.get(name) if value is None else value for name, value in given.items()}
 
+    def calendar(self, origin: Origin) -> str | None:
+        """The option by which the user cuts dates into occasions."""
+        stated = [name for name in ("season", "periods", "step") if getattr(self, name) is not None]
+        if len(stated) > 1:
+            raise origin.error(f"{stated[0]} and {stated[1]} both define the occasions. Give one of them.")
+        return stated[0] if stated else None
+
     def warn(self, origin: Origin, message: str) -> None:
         """Note an assumption that could change an estimate."""
         self.notes.append(message[0].upper() + message[1:])

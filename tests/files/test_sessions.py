@@ -80,3 +80,72 @@ def test_faulty_records(refusal, row, words):
 def test_a_date_in_the_wrong_session(refusal):
     message = refusal(RECORDS + "D,2001,2002-06-07,captured")
     assert "overlap" in message and "line 8" in message
+
+
+def trapping(**columns):
+    """Records of two nights in each session. Each list has a value for each session; `date` is of the first night."""
+    sessions = pd.DataFrame(columns)
+    frame = pd.concat([sessions.assign(tag=tag, night=night) for tag, night in [("A", 1), ("A", 2), ("B", 2)]])
+    for name in {"date", "survey_date", "Datum"} & set(columns):
+        frame[name] = pd.to_datetime(frame[name]) + pd.to_timedelta(frame["night"] - 1, "D")
+    return frame.to_csv(index=False)
+
+
+def between(data):
+    return data.intervals[data.intervals > 0].tolist()
+
+
+def test_sessions_in_uneven_years(doubted, quietly, remedies):
+    text = trapping(year=[2016, 2017, 2020, 2021], primary=[1, 2, 3, 4])
+    data, message = doubted(text)
+    assert between(data) == [1, 3, 1] and data == quietly(text, **remedies(message)[0])
+    assert between(quietly(trapping(year=[2016, 2017, 2020], primary=[1, 2, 5]))) == [1, 3]
+    assert "intervals" in doubted(trapping(year=[2016, 2016, 2019, 2019], primary=[1, 2, 3, 4]))[1]
+    assert between(quietly(trapping(year=[2016, 2016, 2017, 2017], primary=[1, 2, 3, 4]))) == [1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("codes", "expected"),
+    [
+        ([201910, 201911, 201912, 202001], [1, 1, 1]),
+        ([201904, 202004, 202204], [1, 2]),
+        ([1910, 1911, 1912, 2001], [1, 1, 1]),
+        ([20191, 20192, 20201, 20202], [1, 1, 1]),
+        ([2019.1, 2019.2, 2020.2], [1, 1]),
+        ([101, 102, 201, 202], [1, 1, 1]),
+        ([11, 12, 21, 22], [1, 1, 1]),
+    ],
+)
+def test_codes_of_sessions_are_no_times(doubted, quietly, remedies, codes, expected):
+    data, message = doubted(text := trapping(session=codes))
+    assert "codes" in message and between(data) == expected
+    assert data == quietly(text, **remedies(message)[0])
+
+
+@pytest.mark.parametrize(
+    "times", [[1, 2, 3, 11], [2001, 2002, 2012], [2019.25, 2019.5, 2020.25], [120, 150, 210], [201904, 201906, 201910]]
+)
+def test_times_of_sessions_are_no_codes(quietly, times):
+    assert between(quietly(trapping(session=times))) == np.diff(times).tolist()
+
+
+@pytest.mark.parametrize("labels", [[201904, 202004, 202104], [100, 200, 300], [2019.1, 2020.1, 2021.1], [1, 2, 90]])
+def test_dates_overrule_the_labels_of_sessions(quietly, labels):
+    data = quietly(trapping(session=labels, date=["2019-04-10", "2020-04-12", "2021-04-08"]))
+    assert between(data) == pytest.approx([1, 1])
+
+
+def test_monthly_sessions_may_drift(quietly, doubted):
+    dates = ["2021-01-12", "2021-02-08", "2021-03-12", "2021-04-08", "2021-05-12"]
+    assert between(quietly(trapping(session=range(1, 6), date=dates))) == [1] * 4
+    assert "unevenly" in doubted(trapping(session=range(1, 6), date=[*dates[:4], "2021-06-10"]))[1]
+
+
+@pytest.mark.parametrize("header", ["period", "Trip", "session_no"])
+def test_other_words_for_a_session(quietly, header):
+    assert quietly(trapping(**{header: range(1, 6)})) == quietly(trapping(session=range(1, 6)))
+
+
+def test_codes_in_the_headers_of_occasions(doubted):
+    data, message = doubted("1911,1912,2001\n1,0,1\n0,1,1\n")
+    assert "codes" in message and data.intervals is None

@@ -1,18 +1,18 @@
 """Placing field records in occasions: by year, by season, by day, or by given ranges of dates."""
 
 import re
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxtag.data.labels import distinct, flags, key, label
-from jaxtag.data.origin import Origin
-from jaxtag.files.checks.dates import check_season, check_stray_days
-from jaxtag.files.options import Options
-from jaxtag.files.tables.dates import day_of_year, make_date, month_number, parse_dates
+from jaxtag.data.labels import distinct, flags, label
+from jaxtag.files.checks.dates import check_stray_days
+from jaxtag.files.tables.dates import make_date, month_number, parse_dates
 from jaxtag.files.tables.headers import years
 from jaxtag.files.tables.table import Table
+from jaxtag.files.times.seasons import Season, calendar_years, check_whole, stated_season
+from jaxtag.files.times.spacing import check_spacing
+from jaxtag.files.times.steps import DAY, stated_periods, step_of
 
 _ONE_SEASON = 183  # days
 
@@ -26,47 +26,41 @@ class Placed(NamedTuple):
     occasions: int
     begin_time: float
     texts: np.ndarray  # the date or year as it is shown in a message
-    calendar_day: np.ndarray | None = None  # 100 × month + day, when dates were cut into years
     intervals: list[float] | None = None  # when there are sessions, or days
-    opening: int = 101  # the `calendar_day` on which each year opens
+    season: Season | None = None  # when dates were cut into years
+    unit: str = "years"  # what the occasions are: years, days, periods, visits or sessions
 
 
 def place(table: Table, captured: np.ndarray) -> Placed:
     """Take the columns that say when, and give every record its occasion. `captured` marks the captures."""
-    origin, options = table.origin, table.options
-    stated = [name for name in ("season", "periods", "step") if getattr(options, name) is not None]
-    if len(stated) > 1:
-        raise origin.error(f"{stated[0]} and {stated[1]} both define the occasions. Give one of them.")
+    options = table.options
+    stated = options.calendar(table.origin)
     dates = dates_of(table)
     if dates is None:
         if stated:
-            raise origin.error('season, periods and step need dates. Name their column with columns={"date": "..."}.')
+            raise table.origin.error(
+                f"{stated} needs dates, but the records have only years. Leave it out, or add a column 'date'."
+            )
         column = table.take("year") if table.find("year") is not None else table.take("session")
         year = years(column)
         remedy = "Write it as 2020, or 2020-21 for a season. If the column holds dates, call it 'date'."
         shown = np.asarray(column, dtype=object)
-        origin.refuse([(np.isnan(year), "this is not a year", remedy)], lambda row: label(shown[row]))
-        year = year.astype(int)
-        return _by_year(table, year, np.ones(table.rows, dtype=bool), year, shown)
-    if options.periods is not None:
-        return _by_periods(table, dates)
-    is_brief = np.ptp(dates).astype(int) < _ONE_SEASON or not np.ptp(dates.astype("datetime64[Y]"))
-    if options.step is not None or (is_brief and captured.all() and not stated and options.begin_time is None):
+        table.origin.refuse([(np.isnan(year), "this is not a year", remedy)], lambda row: label(shown[row]))
+        return by_year(table, year.astype(int), shown)
+    is_brief = np.ptp(dates).astype(int) < _ONE_SEASON or not np.ptp(calendar_years(dates))
+    if stated == "step" or (is_brief and captured.all() and not stated and options.begin_time is None):
         return _by_day(table, dates, captured)
+    return by_dates(table, dates, captured)
 
-    season = ["01-01"] if options.season is None else options.season
-    season = season.split(",") if isinstance(season, str) else season
-    if not isinstance(season, list | tuple) or len(season) not in (1, 2):
-        raise origin.error('season is the day on which each year starts, "07-01", or a pair: ("11-01", "02-28").')
-    start, *end = (100 * month + day for month, day in (day_of_year(each, origin) for each in season))
-    if not end:  # with an end, a capture outside the season is refused
-        check_season(table, divmod(start, 100), dates[captured])
-    months = dates.astype("datetime64[M]")
-    day = 100 * (months.astype(int) % 12 + 1) + (dates - months).astype(int) + 1
-    year = dates.astype("datetime64[Y]").astype(int) + 1970 - (day < start)
-    last = 229 if end == [228] and start != 229 else end[0] if end else start - 1  # the end of February, in any year
-    placed = _by_year(table, year, (day - start) % 1300 <= (last - start) % 1300, dates.astype(int), dates)
-    return placed._replace(calendar_day=day, opening=start)
+
+def by_dates(table: Table, dates: np.ndarray, captured: np.ndarray) -> Placed:
+    """Cut dates into the stated periods, or else into years."""
+    if table.options.periods is not None:
+        return _by_periods(table, dates)
+    season = stated_season(table) or Season()
+    check_whole(table, season, dates[captured])
+    placed = by_year(table, season.year_of(dates), dates)
+    return placed._replace(within=season.holds(dates), order=dates.astype(int), season=season)
 
 
 def dates_of(table: Table, check_years: bool = True) -> np.ndarray | None:
@@ -111,13 +105,17 @@ def _check_years(table: Table, name: str, dates: np.ndarray) -> None:
     """A year beside the date that is not its calendar year is a field season, which the user means to be followed."""
     given = years(table.columns.pop(name))
     if table.options.season is None and table.options.periods is None:
-        differs = np.isfinite(given) & (given != dates.astype("datetime64[Y]").astype(int) + 1970)
-        remedy = f'Take the occasions from it with columns={{"year": "{name}"}}, or give season="07-01" or periods.'
+        differs = np.isfinite(given) & (given != calendar_years(dates))
+        advice = f'pass columns={{"year": "{name}"}}'
+        if table.options.columns.get("year"):
+            advice = "leave the date out of columns"
+        remedy = f'To take the occasions from it, {advice}. Otherwise give season="07-01" or periods.'
         problem = (differs, f"'{name}' is not the year of the date", remedy)
         table.origin.refuse([problem], lambda row: f"{dates[row]} in {label(given[row])}")
 
 
-def _by_year(table: Table, year: np.ndarray, within: np.ndarray, order: np.ndarray, texts: np.ndarray) -> Placed:
+def by_year(table: Table, year: np.ndarray, texts: np.ndarray) -> Placed:
+    """Every year from the first to the last is an occasion."""
     origin, options = table.origin, table.options
     first = int(year.min())
     wanted = label(options.begin_time)
@@ -140,15 +138,16 @@ def _by_year(table: Table, year: np.ndarray, within: np.ndarray, order: np.ndarr
             f"there is no record in {', '.join(map(str, empty[:8]))}{', ...' if empty.size > 8 else ''}. Such a year "
             "stays an occasion, on which p should be fixed at 0 if nobody looked. Otherwise a year may be mistyped.",
         )
-    return Placed(year - first, within, order, count, first, texts)
+    return Placed(year - first, np.ones(len(year), dtype=bool), year, count, first, texts)
 
 
 def _by_day(table: Table, dates: np.ndarray, captured: np.ndarray) -> Placed:
     origin, options = table.origin, table.options
-    if options.step is not None and key(options.step) not in ("day", "days", "daily", "1"):
-        raise origin.error(f'for field records, step can only be "day", not {options.step!r}. For weeks, give periods.')
-    if not captured.all():
-        raise origin.error('step="day" is for captures alone. With deaths or resightings, give periods.')
+    if (options.step is not None and step_of(options.step) != DAY) or not captured.all():
+        raise origin.error(
+            "in field records, a step is one day, and is for captures alone. Give periods in its place. If the "
+            "records are checks of animals that were followed, write alive or dead in a column 'status'."
+        )
     days, occasion = np.unique(dates, return_inverse=True)
     origin.check_size(occasions=len(days))
     message = f"each of the {len(days)} days with a record, from {days[0]} to {days[-1]}, is an occasion"
@@ -162,12 +161,12 @@ def _by_day(table: Table, dates: np.ndarray, captured: np.ndarray) -> Placed:
         )
     check_stray_days(table, dates, np.zeros(len(dates), dtype=int))
     intervals = np.diff(days).astype(float).tolist() if options.intervals is None else None
-    return Placed(occasion, captured, dates.astype(int), len(days), 1, dates, None, intervals)
+    return Placed(occasion, captured, dates.astype(int), len(days), 1, dates, intervals, unit="days")
 
 
 def _by_periods(table: Table, dates: np.ndarray) -> Placed:
-    origin, options = table.origin, table.options
-    starts, ends = _ranges(options.periods, origin, options)
+    origin = table.origin
+    starts, ends = stated_periods(table)
     origin.check_size(occasions=len(starts))
     steps = np.diff(starts).astype(int)
     # The interval after the last occasion is taken to be as long as the one before it.
@@ -175,34 +174,8 @@ def _by_periods(table: Table, dates: np.ndarray) -> Placed:
     outside = (dates < starts[0]) | (dates > closing)
     remedy = "Add or widen a period, or delete the record."
     origin.refuse([(outside, f"a record lies outside the study, {starts[0]} to {closing}", remedy)], dates.__getitem__)
-    if options.intervals is None and steps.max() > 1.15 * steps.min():
-        lengths = np.round(steps / 365.25, 3).tolist()
-        options.warn(
-            origin,
-            "the periods are unevenly spaced, but each interval counts as 1. For survival per year, give intervals; "
-            f"from start to start they are {lengths[:20]}.",
-        )
+    check_spacing(table, "periods", starts, np.ones(len(steps)))
     occasion = np.searchsorted(starts, dates, side="right") - 1
-    year = starts.astype("datetime64[Y]").astype(int) + 1970
+    year = calendar_years(starts)
     begin_time = year[0] if (np.diff(year) == 1).all() else 1
-    return Placed(occasion, dates <= ends[occasion], dates.astype(int), len(starts), begin_time, dates)
-
-
-def _ranges(periods: Any, origin: Origin, options: Options) -> tuple[np.ndarray, np.ndarray]:
-    periods = periods.to_numpy() if hasattr(periods, "to_numpy") else periods
-    periods = periods.split(",") if isinstance(periods, str) else periods
-    try:
-        pairs = [each.split("..") if isinstance(each, str) else list(each) for each in periods]
-    except TypeError:
-        pairs = []
-    if isinstance(periods, Mapping) or len(pairs) < 2 or any(len(pair) != 2 for pair in pairs):
-        raise origin.error(
-            "periods needs the first and last date of two or more occasions, as in "
-            '[("2020-05-01", "2020-06-30"), ("2021-05-01", "2021-06-30")].'
-        )
-    where = Origin(origin.source, np.repeat(np.arange(len(pairs)) + 1, 2), "period")
-    starts, ends = parse_dates([each for pair in pairs for each in pair], where, options).reshape(-1, 2).T
-    wrong = (ends < starts) | np.append(False, starts[1:] <= ends[:-1])
-    problem = (wrong, "a period ends before it starts, or overlaps the one before", "List the periods in order.")
-    Origin(origin.source, unit="period").refuse([problem], lambda row: f"{starts[row]} to {ends[row]}")
-    return starts, ends
+    return Placed(occasion, dates <= ends[occasion], dates.astype(int), len(starts), begin_time, dates, unit="periods")

@@ -1,7 +1,5 @@
 """Tables with a row for each nest: when it was found, last active and last checked, and its fate."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -10,14 +8,14 @@ from jaxtag.data.histories import Histories
 from jaxtag.data.labels import key
 from jaxtag.data.nests import AGE_ON_DAY_1, NEST_AGE, Visits, faults_of_visits, from_visits
 from jaxtag.data.origin import Origin, Refusals
-from jaxtag.files.checks.dates import season_cut_by
 from jaxtag.files.columns import remaining_covariates
 from jaxtag.files.forms.events import fates_of
 from jaxtag.files.forms.histories import own_frequencies
 from jaxtag.files.options import Options
-from jaxtag.files.tables.dates import day_of_year, days_or_dates, places_in_a_leap_year
+from jaxtag.files.tables.dates import days_or_dates
 from jaxtag.files.tables.headers import NEST_ROLES
 from jaxtag.files.tables.table import Table
+from jaxtag.files.times.seasons import Season, places_in_a_leap_year, stated_season
 
 
 def read_nests(table: Table) -> Histories:
@@ -75,20 +73,19 @@ def nests_from(visits: Visits, freq: np.ndarray, frame: pd.DataFrame, origin: Or
 def _days_of_the_season(table: Table, dates: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
     """Dates [3, nests] as days from the start of each nest's own season. Adds the season's year to the covariates."""
     options, origin = table.options, table.origin
-    start = _first_day(dates) if options.season is None else day_of_year(_opening(options.season), origin)
-    if start is None:
+    stated = stated_season(table)
+    season = stated or _nesting_season(dates)
+    if season is None:
         options.notes.append(f"Day 1 is {dates.min()}.")
         opened = np.full(table.rows, dates.min())
     else:
-        if options.season is not None and (season := season_cut_by(start, dates[0])) is not None:
+        if stated and (fieldwork := stated.cuts(dates[0])):
             raise origin.error(
-                f"nests were found {season}, so some would come before day 1, which is {start[0]:02}-{start[1]:02}. "
-                f"Give an earlier day, such as {season.option}, and count any {AGE_ON_DAY_1} from it."
+                f"nests were found {fieldwork.span}, so some would come before day 1, which is {stated}. "
+                f"Give an earlier day, such as {fieldwork.option}, and count any {AGE_ON_DAY_1} from it."
             )
-        year = dates[0].astype("datetime64[Y]")
-        opened = _on(year, start)
-        opened = np.where(opened > dates[0], _on(year - np.timedelta64(1, "Y"), start), opened)
-        options.notes.append(f"Day 1 is {start[0]:02}-{start[1]:02} (month, then day) of each nest's season.")
+        opened = season.opening_before(dates[0])
+        options.notes.append(f"Day 1 is {season} (month, then day) of each nest's season.")
     seasons, index = np.unique(opened.astype("datetime64[Y]"), return_inverse=True)
     if len(seasons) > 1 and "year" not in map(key, frame.columns):
         frame["year"] = factor(index, list(map(str, seasons)))
@@ -101,23 +98,8 @@ def _days_of_the_season(table: Table, dates: np.ndarray, frame: pd.DataFrame) ->
     return (dates - opened).astype(int) + 1
 
 
-def _opening(season: Any) -> Any:
-    return (
-        season.split(",")[0]
-        if isinstance(season, str)
-        else season[0]
-        if isinstance(season, list | tuple) and season
-        else season
-    )
-
-
-def _on(year: np.ndarray, day: tuple[int, int]) -> np.ndarray:
-    month = year.astype("datetime64[M]") + np.timedelta64(day[0] - 1, "M")
-    return month.astype("datetime64[D]") + np.timedelta64(day[1] - 1, "D")
-
-
-def _first_day(dates: np.ndarray) -> tuple[int, int] | None:
-    """The month and day that follow the longest time of year without a nest. None if there is one season, or no end."""
+def _nesting_season(dates: np.ndarray) -> Season | None:
+    """Years that open after the longest time of year without a nest. None if there is one season, or no end."""
     found, span = dates[0], (dates[2] - dates[0]).astype(int)
     if (dates.max() - dates.min()).astype(int) < 300:
         return None
@@ -129,5 +111,5 @@ def _first_day(dates: np.ndarray) -> tuple[int, int] | None:
     gaps = np.diff(busy, prepend=busy[-1] - 366)
     if gaps.max() < 30:
         return None
-    text = str(np.datetime64("2000-01-01") + np.timedelta64(int(busy[gaps.argmax()]), "D"))
-    return (2, 28) if text.endswith("02-29") else (int(text[5:7]), int(text[8:]))
+    season = Season.between(busy[gaps.argmax()])
+    return Season((2, 28)) if season.start == (2, 29) else season

@@ -17,6 +17,7 @@ from jaxtag.files.forms.calendar import Placed, place
 from jaxtag.files.forms.events import CAPTURED, DEAD, KINDS, REMOVED, RESIGHTED, events_of
 from jaxtag.files.forms.sessions import place_by_visit, place_in_sessions
 from jaxtag.files.tables.table import ROW_NAMES, Table
+from jaxtag.files.times.seasons import check_early_reports
 
 MAX_CELLS = 4_000_000_000  # a few records can span many animals and occasions
 
@@ -58,7 +59,8 @@ def read_records(table: Table) -> Histories:
     frame = refusals.attempt(remaining_covariates, table)
     refusals.finish()
 
-    _check_early_reports(table, placed, live, show)
+    if placed.season is not None:
+        check_early_reports(table, placed.season, placed.texts, live, show)
     step = 1 if layout == "LLLL" else 2
     if len(names) * placed.occasions * step > MAX_CELLS:
         raise origin.error(f"{len(names):,} animals by {placed.occasions} occasions are too many. Pool the occasions.")
@@ -90,22 +92,6 @@ def read_records(table: Table) -> Histories:
 def _place(table: Table, kind: np.ndarray | None) -> Placed:
     captured = np.ones(table.rows, dtype=bool) if kind is None else np.isin(kind, (CAPTURED, REMOVED))
     return place_in_sessions(table) or place_by_visit(table) or place(table, captured)
-
-
-def _check_early_reports(table: Table, placed: Placed, live: np.ndarray, show: Callable[[int], str]) -> None:
-    if placed.calendar_day is None or live.all():
-        return
-    into_year = (placed.calendar_day - placed.opening) % 1300
-    first = placed.calendar_day[live][into_year[live].argmin()]
-    early = np.flatnonzero(~live & (into_year < into_year[live].min()))
-    # A stated year may well open a little before the captures do.
-    if early.size > (table.options.season is not None) * 0.2 * np.sum(~live):
-        table.options.warn(
-            table.origin,
-            f"{early.size} report(s) come earlier in the year than any capture ({table.origin.place(early[0])}: "
-            f"{show(early[0])}), but count as after that year's captures. To count them in the interval before, "
-            f'start the year at the captures: season="{first // 100:02}-{first % 100:02}".',
-        )
 
 
 def _check_counts(table: Table) -> None:

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,17 +9,19 @@ import pandas as pd
 from jaxtag.data.labels import MISSING, distinct, flags, key, label
 from jaxtag.files.checks.dates import check_stray_days
 from jaxtag.files.forms.calendar import Placed, dates_of
-from jaxtag.files.tables.headers import has_visits_alone, years
+from jaxtag.files.tables.headers import TRIP, has_visits_alone, years
 from jaxtag.files.tables.table import Table
+from jaxtag.files.times.seasons import calendar_years
+from jaxtag.files.times.spacing import are_even, check_spacing, keep_time, steps_of_codes, warn_of_codes
 
 
 def place_in_sessions(table: Table) -> Placed | None:
     """Take the columns of the session and of the date or visit within it. None if the table has no such sessions."""
     options, origin = table.options, table.origin
     stated = options.columns.get("session") is not None
-    by_dates = any(each is not None for each in (options.season, options.periods, options.step))
+    by_dates = options.calendar(origin) is not None
     by_calendar = by_dates or options.columns.get("year") is not None
-    name = table.find("session") if stated or not by_calendar else None
+    name = (table.find("session") or _trip_column(table)) if stated or not by_calendar else None
     if name is None:
         return None
     if stated and by_dates:
@@ -28,11 +29,12 @@ def place_in_sessions(table: Table) -> Placed | None:
 
     # Work on a copy, since the column may turn out to be something else.
     rest = replace(table, columns=dict(table.columns))
-    column = rest.pop(name)
+    column = rest.columns[name] = rest.pop(name)
     year = next((years(rest.columns[each]) for each in rest.candidates("year") if key(each) != "occasion"), None)
     if key(name) == "year" and all(rest.candidates(role) for role in ("month", "day")):
-        rest.columns["year"], rest.options = column, replace(options, columns={})
+        rest.options = replace(options, columns={})
     dates = dates_of(rest, check_years=False)
+    rest.columns.pop(name, None)
     visit_name = rest.find("visit")
     if dates is None and visit_name is None:
         if stated:
@@ -47,7 +49,7 @@ def place_in_sessions(table: Table) -> Placed | None:
     ordered = _in_order(table, name, index, labels, year, dates)
     if ordered is None:
         return None
-    session, times = ordered
+    session, numbers = ordered
     if visit_name is None:
         assert dates is not None
         within = pd.Series(dates.astype(int)).groupby(session).rank(method="dense").to_numpy(dtype=int) - 1
@@ -69,12 +71,30 @@ def place_in_sessions(table: Table) -> Placed | None:
     texts = (
         dates if dates is not None else np.char.add(np.array(labels)[index], np.char.add("/", (within + 1).astype(str)))
     )
-    placed = Placed(occasion, np.ones(table.rows, dtype=bool), occasion, int(sizes.sum()), times[0], texts)
+    placed = Placed(occasion, np.ones(table.rows, dtype=bool), occasion, int(sizes.sum()), 1, texts, unit="sessions")
     if len(sizes) == 1:
-        return placed._replace(begin_time=1)  # a closed population
-    intervals = _intervals(table, sizes, times, session, dates)
-    _tell_labels(table, [labels[index[(session == each).argmax()]] for each in range(len(sizes))], times[0], intervals)
-    return placed._replace(intervals=intervals)
+        return placed  # a closed population
+    between = options.intervals
+    if between is None:
+        between = _between(table, numbers, session, year, dates, anew=len(sizes) > len(labels))
+    intervals = _with_visits(list(np.ravel(between)), sizes)
+    _tell_labels(
+        table, [labels[index[(session == each).argmax()]] for each in range(len(sizes))], numbers[0], intervals
+    )
+    return placed._replace(begin_time=numbers[0], intervals=intervals)
+
+
+def _trip_column(table: Table) -> str | None:
+    """A numbered column such as `period`, where visits are all else that tells the time and their numbers recur."""
+    if "session" in table.options.columns or not has_visits_alone(table.candidates):
+        return None
+    visits = distinct(table.columns[table.candidates("visit")[0]])[0]
+    for name in table.columns:
+        if TRIP.fullmatch(key(name)) and not table.options.is_covariate(name) and name not in table.candidates("visit"):
+            index, labels = distinct(table.columns[name])
+            if _numbers_in(labels) is not None and pd.Series(index).groupby(visits).nunique().max() > 1:
+                return name
+    return None
 
 
 def place_by_visit(table: Table) -> Placed | None:
@@ -82,19 +102,18 @@ def place_by_visit(table: Table) -> Placed | None:
     stated = table.options.columns.get("visit") is not None
     if (name := table.find("visit")) is None or not (stated or has_visits_alone(table.candidates)):
         return None
-    if any(getattr(table.options, each) is not None for each in ("season", "periods", "step")):
+    if table.options.calendar(table.origin):
         raise table.origin.error("the visits define the occasions. Leave out season, periods and step.")
     if any(len(distinct(table.columns[each])[1]) > 1 for each in table.candidates("year")):
         raise table.origin.error(
-            'the visits are from several years. To make each a session, pass columns={"session": ...}.'
+            "the visits are from several years. To make each year a session, pass "
+            f'columns={{"session": "{table.candidates("year")[0]}"}}.'
         )
     texts = np.asarray(table.columns[name], dtype=object)
     occasion = _visits(table, name, np.zeros(table.rows, dtype=int))
     table.origin.check_size(occasions=(count := int(occasion.max()) + 1))
-    for each in table.candidates("date"):
-        del table.columns[each]
     table.options.notes.append(f"'{name}' numbers the occasions, of which there are {count}.")
-    return Placed(occasion, np.ones(table.rows, dtype=bool), occasion, count, 1, texts)
+    return Placed(occasion, np.ones(table.rows, dtype=bool), occasion, count, 1, texts, unit="visits")
 
 
 def _tell_labels(table: Table, given: list[str], first: float, intervals: list[float]) -> None:
@@ -115,36 +134,40 @@ def _tell_labels(table: Table, given: list[str], first: float, intervals: list[f
         table.options.notes.append(f"T{message[1:]}")
 
 
+def _numbers_in(labels: list[str]) -> np.ndarray | None:
+    """The number with which each label ends, if those tell the labels apart."""
+    matches = [re.fullmatch(r"\D*(\d{1,6}(?:\.\d+)?)", each) for each in labels]
+    numbers = np.array([float(match[1]) for match in matches if match])
+    return numbers if len(set(numbers)) == len(labels) else None
+
+
 def _in_order(
     table: Table, name: str, index: np.ndarray, labels: list[str], year: np.ndarray | None, dates: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Each record's session from 0, and the time of each session."""
-    matches = [re.fullmatch(r"\D*(\d{1,6}(?:\.\d+)?)", each) for each in labels]
-    numbers = np.array([float(match[1]) if match else np.nan for match in matches])
-    numbered = np.isfinite(numbers).all() and len(set(numbers)) == len(labels)
+    """Each record's session from 0, and the sessions' own numbers if those rise, or else 1, 2, 3."""
+    numbers = _numbers_in(labels)
     if dates is None:
-        if not numbered:
+        if numbers is None:
             raise table.origin.error(f"the order of the sessions in '{name}' is unknown. Number them, or add dates.")
         if year is not None and np.isfinite(year).all() and pd.Series(year).groupby(index).nunique().max() > 1:
             session = np.unique(np.column_stack([year, numbers[index]]), axis=0, return_inverse=True)[1].ravel()
-            _warn_if_uneven(table, np.diff(pd.Series(year).groupby(session).min()), "they span several years")
             return session, np.arange(session.max() + 1) + 1.0
-        times, session = np.unique(numbers[index], return_inverse=True)
-        return session, times
+        rising, session = np.unique(numbers[index], return_inverse=True)
+        return session, rising
 
     days = pd.Series(dates.astype(int))
-    calendar = np.nan_to_num(dates.astype("datetime64[Y]").astype(int) if year is None else year).astype(int)
+    calendar = np.nan_to_num(calendar_years(dates) if year is None else year).astype(int)
     # Some number the sessions anew each year.
     lengths = days.groupby(index).max() - days.groupby(index).min()
-    anew = (lengths > 300).mean() > 0.5 and not (numbered and numbers.min() >= 1000)
+    anew = (lengths > 300).mean() > 0.5 and not (numbers is not None and numbers.min() >= 1000)
     group = index + len(labels) * calendar if anew else index
     spans = days.groupby(group).agg(["min", "max"]).sort_values("min")
     overlap = spans["min"].to_numpy()[1:] <= spans["max"].to_numpy()[:-1]
     if not overlap.any():
-        own = numbers[spans.index % len(labels)]
-        in_step = numbered and not anew and (np.diff(own) > 0).all()
-        return spans.index.get_indexer(group), own if in_step else np.arange(len(spans)) + 1.0
-    if overlap.mean() > 0.5 and table.options.columns.get("session") is None and not numbered:
+        in_step = numbers is not None and not anew and (np.diff(numbers[spans.index]) > 0).all()
+        own = numbers[spans.index] if numbers is not None and in_step else np.arange(len(spans)) + 1.0
+        return spans.index.get_indexer(group), own
+    if overlap.mean() > 0.5 and table.options.columns.get("session") is None and numbers is None:
         return None  # such as morning and evening
     earlier, later = spans.index[overlap.argmax() : overlap.argmax() + 2]
     rows = ((group == earlier) & (days >= spans["min"][later])) | ((group == later) & (days <= spans["max"][earlier]))
@@ -169,28 +192,54 @@ def _visits(table: Table, name: str, session: np.ndarray) -> np.ndarray:
     return (numbers - (spans[session, 0] if own_start else min(numbers.min(), 1))).astype(int)
 
 
-def _intervals(table: Table, sizes: np.ndarray, times: np.ndarray, session: np.ndarray, dates: Any) -> list[float]:
-    """The user may give every interval, or only those between the sessions."""
-    given = table.options.intervals
-    between = np.diff(times).tolist()
-    if given is not None:
-        between = list(np.ravel(given))
-        if len(between) != len(sizes) - 1:
-            return between
-    elif dates is not None and len(sizes) > 2:
-        steps = np.diff(pd.Series(dates.astype(int)).groupby(session).min())
-        years_apart = np.round(steps / 365.25, 3).tolist()[:20]
-        _warn_if_uneven(table, steps / np.diff(times), f"from start to start they are {years_apart} years apart")
+def _between(
+    table: Table,
+    numbers: np.ndarray,
+    session: np.ndarray,
+    year: np.ndarray | None,
+    dates: np.ndarray | None,
+    anew: bool,
+) -> np.ndarray:
+    """The intervals between the sessions. Their numbers are times only if the dates or the years bear that out.
+
+    `anew` says that the file numbers the sessions afresh each year.
+    """
+    steps = np.diff(numbers)
+    decoded = steps_of_codes(numbers)
+    likeliest = steps if decoded is None else decoded
+    if dates is not None:
+        starts = pd.Series(dates).groupby(session).min().to_numpy(dtype="datetime64[D]")
+        days = np.diff(starts).astype(float)
+        between = np.ones(len(steps)) if are_even(days) and not keep_time(likeliest, days) else likeliest
+        check_spacing(table, "sessions", starts, between)
+        return between
+    if year is not None and np.isfinite(year).all():
+        in_years = np.diff(pd.Series(year).groupby(session).min())
+        if in_years.min() > 0:
+            if keep_time(likeliest, 365 * in_years):
+                return likeliest
+            table.options.warn(
+                table.origin,
+                "the numbers of the sessions do not follow their years, so the years give the intervals. Confirm "
+                f"that with intervals={in_years.astype(int).tolist()}, or give their true lengths.",
+            )
+            return in_years
+        if decoded is None and np.ptp(in_years) and (anew or in_years.max() > 1 or in_years.min() < 0):
+            table.options.warn(
+                table.origin,
+                "the sessions seem unevenly spaced, since the years do not advance alike between them, but the "
+                "intervals follow only their numbers. Give the true lengths as `intervals`.",
+            )
+    if decoded is not None:
+        warn_of_codes(table, "sessions", numbers, decoded)
+    return likeliest
+
+
+def _with_visits(between: list[float], sizes: np.ndarray) -> list[float]:
+    """The intervals between sessions, with a 0 between visits. The user may have given all of them already."""
+    if len(between) != len(sizes) - 1:
+        return between
     intervals: list[float] = []
     for size, step in zip(sizes, [*between, None], strict=True):
         intervals += [0.0] * (size - 1) + ([] if step is None else [step])
     return intervals
-
-
-def _warn_if_uneven(table: Table, steps: np.ndarray, detail: str) -> None:
-    if table.options.intervals is None and len(steps) and steps.max() > 1.15 * steps.min():
-        table.options.warn(
-            table.origin,
-            f"the sessions are unevenly spaced ({detail}), but the intervals between them count as equal. Give "
-            "their lengths as `intervals`.",
-        )

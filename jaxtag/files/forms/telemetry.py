@@ -3,20 +3,19 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxtag import limits
 from jaxtag.data.histories import Histories, checked
-from jaxtag.data.labels import MISSING, distinct, flags, key, label
+from jaxtag.data.labels import MISSING, distinct, flags, label
 from jaxtag.data.origin import Problem, Refusals
 from jaxtag.files.columns import remaining_covariates
 from jaxtag.files.forms.events import fates_of
 from jaxtag.files.forms.histories import own_frequencies
-from jaxtag.files.tables.dates import day_of_year, days_or_dates
+from jaxtag.files.tables.dates import days_or_dates
 from jaxtag.files.tables.table import Table
+from jaxtag.files.times.seasons import calendar_years, stated_season
+from jaxtag.files.times.steps import DAY, NAMED_STEPS, Step, step_of
 
-_DAYS = {"day": 1, "week": 7}
-_MONTHS = {"month": 1, "year": 12}
 _BIAS = 0.05  # of mortality, past which it is told
 
 
@@ -45,7 +44,9 @@ def read_telemetry(table: Table) -> Histories:
         lambda row: f"{label(entry[row])} to {label(leaving[row])}, {'dead' if dead[row] else 'censored'}",
     )
 
-    cuts, begin_time, exact = _cuts(table, times)
+    step = chosen_step(table, times)
+    exact = step == DAY
+    cuts, begin_time = _cuts(table, times, step)
     start, end = times.astype(np.int64)
     # A step of one day is the time from one date to the next. A longer one holds whole days, both ends included.
     end = np.maximum(end, start + dead) if exact else end + 1
@@ -134,46 +135,46 @@ def _faults_of_animals(names: Any, entry: np.ndarray, leaving: np.ndarray, dead:
     ]
 
 
-def _cuts(table: Table, times: np.ndarray) -> tuple[np.ndarray, float, bool]:
-    """The first day of each interval and of the one after the last; the first label; and whether a step is one day."""
-    options, origin, dated = table.options, table.origin, times.dtype.kind == "M"
-    first, last = times.min(), times.max()
-    span, step = int((last - first).astype(int)), options.step
-    if step is None:
-        fitting = [name for name, days in (("day", 1), ("week", 7)) if span < days * limits.MAX_OCCASIONS]
-        step = (fitting or ["month"])[0] if dated else 1
-        if step not in ("day", 1):
-            options.warn(
-                origin,
-                f"{span:,} days are too many for an occasion each, so survival is estimated for each {step}. Confirm "
-                f'that with step="{step}", or give another step.',
-            )
-    unit = key(step).removesuffix("s").removesuffix("ly").replace("dai", "day") if isinstance(step, str) else ""
-    days = _DAYS.get(unit) or (int(label(step)) if label(step).isdecimal() else 0)
-    if not days and not (dated and unit in _MONTHS):
-        choices = '"day", "week", "month", "year" or a number of days' if dated else "a whole number"
-        raise origin.error(f"step must be {choices}, not {step!r}.")
-    if not dated:
-        options.forbid(origin, "numbered times", "season")
-        origin.check_size(occasions=span // days)
-        cuts = np.arange(int(first), int(last) + days + 2, days)
-        options.notes.append(f"Each interval is {days} unit(s) of the times of entry and exit, from {label(first)}.")
-        return cuts, float(first) if days == 1 else 1.0, days == 1
+def chosen_step(table: Table, times: np.ndarray) -> Step:
+    """The step that the user gives, or else the shortest that leaves few enough occasions."""
+    given = table.options.step
+    dated = times.dtype.kind == "M"
+    if given is not None:
+        step = step_of(given)
+        if step is None or (step.months and not dated):
+            choices = '"day", "week", "month", "year" or a number of days' if dated else "a whole number"
+            raise table.origin.error(f"step must be {choices}, not {given!r}.")
+        return step
+    span = int(np.ptp(times).astype(int))
+    if not dated or span < limits.MAX_OCCASIONS:
+        return DAY
+    name = "week" if span < 7 * limits.MAX_OCCASIONS else "month"
+    table.options.warn(
+        table.origin,
+        f"{span:,} days are too many for an occasion each, so survival is estimated for each {name}. Confirm "
+        f'that with step="{name}", or give another step.',
+    )
+    return NAMED_STEPS[name]
 
-    opening = pd.Timestamp(first)
-    if options.season is not None:
-        month, day = day_of_year(options.season, origin)
-        opening = pd.Timestamp(
-            opening.year - ((opening.month, opening.day) < (month, day)), month, min(day, 28) if month == 2 else day
+
+def _cuts(table: Table, times: np.ndarray, step: Step) -> tuple[np.ndarray, float]:
+    """The first day of each interval and of the one after the last, and the label of the first."""
+    options, origin = table.options, table.origin
+    first, last = times.min(), times.max()
+    if times.dtype.kind != "M":
+        options.forbid(origin, "numbered times", "season")
+        origin.check_size(occasions=int(last - first) // step.days)
+        options.notes.append(
+            f"Each interval is {step.days} unit(s) of the times of entry and exit, from {label(first)}."
         )
-    elif unit in _MONTHS:
-        opening = opening.replace(day=1)
-    count = (pd.Timestamp(last) - opening).days // (days or 28 * _MONTHS[unit]) + 3
-    origin.check_size(occasions=count - 3 if days else 0)
-    offsets = [
-        pd.DateOffset(days=days * each) if days else pd.DateOffset(months=_MONTHS[unit] * each) for each in range(count)
-    ]
-    cuts = np.array([opening + offset for offset in offsets], dtype="datetime64[D]")
-    length = f"{days} days" if days > 1 and unit not in _DAYS else f"one {unit or 'day'}"
-    options.notes.append(f"Each interval is {length}, and the first starts on {cuts[0]}. Survival is for that time.")
-    return cuts.astype(np.int64), float(opening.year) if unit == "year" else 1.0, days == 1
+        return np.arange(int(first), int(last) + step.days + 2, step.days), float(first) if step == DAY else 1.0
+    opening = first
+    if season := stated_season(table):
+        if season.end is not None:
+            raise origin.error(f"for animals that are followed, season is only the first day: {season.option}.")
+        opening = season.opening_before(np.array([first]))[0]
+    elif step.months:
+        opening = first.astype("datetime64[M]").astype("datetime64[D]")
+    cuts = step.cuts(opening, last, origin)
+    options.notes.append(f"Each interval is {step}, and the first starts on {cuts[0]}. Survival is for that time.")
+    return cuts.astype(np.int64), float(calendar_years(cuts)[0]) if step.months == 12 else 1.0

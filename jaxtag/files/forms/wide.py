@@ -13,6 +13,7 @@ from jaxtag.files.checks.strays import numbers_of, with_strays
 from jaxtag.files.forms.histories import assemble, symbols_of
 from jaxtag.files.tables import headers
 from jaxtag.files.tables.table import Table
+from jaxtag.files.times.spacing import steps_of_codes, warn_of_codes
 
 _PAIRS = {"00", "01", "10", "11"}  # some write the states of two marks so, or a live and a dead column
 _EMPTY = {"", "0", ".", "-"}
@@ -191,6 +192,9 @@ def times_of(table: Table, run: dict[str, int]) -> dict[str, Any]:
             raise table.origin.error(
                 f"{gap}. Add the missing column, or give the length of each interval as intervals."
             )
+        if (decoded := steps_of_codes(np.array(numbers))) is not None:
+            warn_of_codes(table, "headers", np.array(numbers), decoded)
+            return times
         table.options.notes.append(f"The intervals follow the years, since {gap}.")
         times["intervals"] = steps.tolist()
     return times

@@ -156,13 +156,6 @@ def days_or_dates(table: Table, roles: Sequence[str]) -> np.ndarray:
     return parse_dates(texts, origin, table.options, "Write it as 2020-04-30.").reshape(len(roles), -1)
 
 
-def places_in_a_leap_year(dates: np.ndarray) -> np.ndarray:
-    """Each date's month and day as days after 1 January 2000, a year in which every day of the calendar has a place."""
-    months = dates.astype("datetime64[M]")
-    calendar = np.datetime64("2000-01") + (months.astype(int) % 12).astype("timedelta64[M]")
-    return (calendar.astype("datetime64[D]") + (dates - months) - np.datetime64("2000-01-01")).astype(int)
-
-
 def day_of_year(text: Any, origin: Origin) -> tuple[int, int]:
     """The month and day of a spelling such as 07-01 (month first, as in ISO dates) or 1 July."""
     if isinstance(text, str):

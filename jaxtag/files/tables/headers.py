@@ -53,6 +53,9 @@ OCCASION_WORD = re.compile(
     r"|[xytsvocdp]|yr|year|occ|occasion|ch|time|visit|session|survey|sample|period|season|day|night|week|month"
     r"|cap|capture|enc|encounter|det|seen|h|dates"
 )
+_NUMBER = "(?:no|nr|num|number|id|code)?"
+_OF_FIELDWORK = "(?:trap|trapping|sampling|survey|field|capture)?"
+TRIP = re.compile(rf"{_OF_FIELDWORK}(?:session|primary|period|trip|bout|campaign|season){_NUMBER}")
 _HEADED = re.compile(r"(?:H|S|RC|\$?COV):(?![\\/])", re.IGNORECASE)
 DATE = re.compile(r"X?\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?:[ T]00:00:00)?")
 
