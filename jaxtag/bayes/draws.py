@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxtag.arguments import replicate_count, whole_number
 from jaxtag.bayes.convergence import ess_and_r_hat
+from jaxtag.bayes.uncaught import draws_of_values
 from jaxtag.design.quantities import as_newdata
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.random_effects.averaging import asks_for_levels, with_loadings
@@ -94,8 +95,9 @@ class Drawn:
         """[chains, draws, rows], NaN where the design says nothing."""
         cells = sum(len(quantities.rows.offset) for quantities, _ in asked.inputs.values())
         parts = np.array_split(self.flat, min(1 + cells * len(self.flat) // _VALUES_AT_ONCE, len(self.flat)))
-        values = np.concatenate([asked.values(part) for part in parts]).reshape(*self.internal.shape[:2], -1)
-        return np.where(asked.outside, np.nan, values)
+        generator = np.random.default_rng(0)
+        values = np.concatenate([draws_of_values(asked, part, generator) for part in parts])
+        return np.where(asked.outside, np.nan, values.reshape(*self.internal.shape[:2], -1))
 
     def values(self, name: str, newdata: Any = None) -> np.ndarray:
         return np.concatenate(self._draws_for(name, newdata, self.model.real_values(name, newdata)))

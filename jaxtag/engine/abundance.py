@@ -17,12 +17,13 @@ from jaxtag.design.population import as_times
 from jaxtag.design.quantities import Quantities
 from jaxtag.engine.first_capture import membership
 from jaxtag.engine.random_effects.averaging import over_all_animals
-from jaxtag.engine.real_values import Aggregate, Derived, RealValues, Whole
+from jaxtag.engine.real_values import Aggregate, Catch, Derived, RealValues, Whole
 from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError, suggest
 from jaxtag.formulas.levels import label, listing
 from jaxtag.likelihoods.first_capture import first_chances
 from jaxtag.likelihoods.process import arguments, call
+from jaxtag.numerics import TINY, ZERO_PROBABILITY
 
 
 @dataclass(frozen=True)
@@ -90,10 +91,16 @@ class Abundance(Aggregate):
             floor=least * self.spread_of_unseen,
             variance=None if self.variance is None else partial(total, self.variance, False),
             pooled=partial(_pooled, self, newdata),
+            outside=_uncatchable(structure, newdata, counts) if self.over == "session" else None,
             least=least,
             structural=partial(total, self.function, True),
+            catch=partial(catch_of, structure, newdata) if self._weights_up else None,
         )
         return RealValues(newdata, counts.inputs, Derived(partial(total, self.function, False), "log"), whole)
+
+    @property
+    def _weights_up(self) -> bool:
+        return self.over == "session" and {"caught", "seen"} <= set(arguments(self.function) or ())
 
     def _time_of(self, structure: Structure, newdata: pd.DataFrame) -> np.ndarray:
         name, times = self._times(structure)
@@ -108,6 +115,45 @@ class Abundance(Aggregate):
 
 def counts_animals(derived: Derived | Aggregate | None) -> bool:
     return isinstance(derived, Abundance)
+
+
+def catch_of(structure: Structure, newdata: pd.DataFrame | None = None) -> Catch:
+    """For each row of new data, or for each group in each session.
+
+    Where animals differ in their chance p* of being seen, it is the harmonic mean over those that were marked, which
+    is the mean over the whole population.
+    """
+    weighted = Abundance(_weighted_up)
+    newdata = weighted.rows([structure]) if newdata is None else newdata
+    sources = weighted.sources(structure)
+    counts = _Counts(structure, sources, sources, None)
+    time = weighted._time_of(structure, newdata)  # noqa: SLF001
+    member = _members(structure, newdata)
+    marked = member @ counts.known["of_kind"][0, :, 0]
+
+    def chance(**values: Array) -> Array:
+        return marked / counts.total(time, member, _weighted_up, False, **values)
+
+    return Catch(
+        caught=np.sum(member * counts.known["caught"][time, :, 0], axis=1),
+        chance=RealValues(labels=newdata, inputs=counts.inputs, derived=Derived(chance, "logit"), whole=Whole()),
+        captures_of_each=structure.animals.catches.sum() / np.abs(structure.population.data.freq).sum(),
+    )
+
+
+def _weighted_up(of_kind: Array, seen: Array) -> Array:
+    return of_kind / (seen + TINY)
+
+
+def _uncatchable(structure: Structure, newdata: pd.DataFrame, counts: "_Counts") -> np.ndarray | None:
+    """[rows] which count animals that fixed values leave no chance of capture, so that nothing tells their number."""
+    inputs = [quantities for quantities, _ in counts.inputs.values()]
+    if not any((quantities.rows.fixed == 0).any() for quantities in inputs):
+        return None
+    start = np.concatenate([design.start() for design in structure.designs])
+    return (catch_of(structure, newdata).chance.values(start) < ZERO_PROBABILITY) | any(
+        quantities.outside.any() for quantities in inputs
+    )
 
 
 def _pooled(abundance: Abundance, newdata: pd.DataFrame, structure: Structure, sets: Any) -> RealValues:
@@ -153,7 +199,11 @@ class _Counts:
             sums = sparse.csr_array((np.ones(len(row)), (time * len(examples) + kind_of[row], row)), shape) @ sets.T
             return sums.toarray().reshape(len(counted), len(examples), -1)
 
-        self.known = {"caught": by_kind(in_session), "removed": by_kind(removed)}
+        self.known = {
+            "caught": by_kind(in_session),
+            "removed": by_kind(removed),
+            "of_kind": by_kind(np.ones_like(in_session)),
+        }
         self.on_each_occasion = by_kind(paths.captures(structure.events) > 0)
         self.inputs = {}
         at_nodes, self.weights = over_all_animals(structure, needed)

@@ -27,6 +27,7 @@ from jaxtag.engine.by_animal.layout import AnimalLayout, AnyLayout, goes_by_anim
 from jaxtag.engine.by_animal.objective import SideBySide
 from jaxtag.engine.cells.layout import Layout
 from jaxtag.engine.events import Events
+from jaxtag.engine.occasion_cautions import occasion_cautions
 from jaxtag.engine.paths import counts_sightings
 from jaxtag.engine.random_effects.quadrature import Quadrature, self_adapting
 from jaxtag.engine.random_effects.terms import Terms
@@ -234,6 +235,7 @@ class BuiltModel:
     def data_cautions(self) -> list[str]:
         """The reader's warnings, then those about what this model makes of the data."""
         found = [*self.data.warnings, *variable_cautions(self.structure.designs), *shared_unseen(self.structure)]
+        found += occasion_cautions(self.structure)
         found += self.family.cautions(self) if self.family.cautions else []
         if counts_sightings(self.data, self.process):
             found.append(

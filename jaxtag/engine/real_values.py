@@ -48,6 +48,8 @@ class Whole(NamedTuple):
     least: np.ndarray | float = 0.0  # [rows] the number of animals seen, below which no limit may lie
     # The function with any counts replaced by what the parameters lead one to expect, for judging a design.
     structural: Callable[..., Any] | None = None
+    # For a number that is the catch weighted up, and so is 0 if nothing was caught: what the rows' catch was.
+    catch: "Callable[[], Catch] | None" = None
 
 
 class RealValues(NamedTuple):
@@ -87,6 +89,14 @@ class RealValues(NamedTuple):
         if self.whole is not None:
             return np.full(len(self.labels), any(quantities.outside.any() for quantities, _ in self.inputs.values()))
         return np.any([quantities.outside for quantities, _ in self.inputs.values()], axis=0)
+
+
+class Catch(NamedTuple):
+    """What was caught of some populations, each in one session."""
+
+    caught: np.ndarray  # [rows]
+    chance: RealValues  # that one of its animals is caught at least once
+    captures_of_each: float  # the mean number of times that an animal of the study was caught
 
 
 class Aggregate(ABC):

@@ -63,6 +63,12 @@ class Animals:
         return float(count @ np.abs(self.population.data.freq))
 
     @cached_property
+    def catches(self) -> np.ndarray:
+        """[steps + 1] the number of animals caught on each occasion."""
+        weights = np.abs(self.population.data.freq)
+        return np.array([weights[caught].sum() for caught in self.paths.captures(self.events)])
+
+    @cached_property
     def missed(self) -> np.ndarray:
         """[steps, rows] the event of seeing nothing, which differs where a history has a '.'."""
         return self.events.blank[self.paths.events]

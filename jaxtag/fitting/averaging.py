@@ -51,11 +51,14 @@ def average(
         doubtful = np.zeros(usable.shape, dtype=bool)
         for index, (fit, subject) in enumerate(zip(fits[:heavy], subjects, strict=False)):
             doubtful[index] = fit.intervals.doubtful(subject) if method == "auto" else subject.profilable
+            doubtful[index] |= fit.intervals.is_unbounded(subject) & fit.intervals.can_profile
             advance(1)
         structural = weights @ np.array([subject.structural for subject in subjects]) >= NEGLIGIBLE
         wanted = (np.sum(usable * doubtful, axis=0) >= NEGLIGIBLE) | (found.status == "boundary")
         beyond = np.sum(usable * [subject.beyond * np.ones(len(table)) for subject in subjects], axis=0) >= NEGLIGIBLE
-        wanted &= ~beyond | (found.status != "ok")
+        pairs = zip(fits[:heavy], subjects, strict=False)
+        loose = weights[:heavy] @ [fit.intervals.is_unbounded(subject) for fit, subject in pairs] >= NEGLIGIBLE
+        wanted &= ~beyond | (found.status != "ok") | loose
         rows = np.flatnonzero(wanted & ~np.isnan(found.estimate) & (~structural | (method == "profile")))
         tails, used = [], np.full(len(rows), PROFILE, dtype=object)
         for index, (fit, subject) in enumerate(zip(fits[:heavy], subjects, strict=False)):
@@ -63,6 +66,7 @@ def average(
             if not fit.intervals.can_profile:
                 used[profiled], profiled = DOUBTFUL_WALD, np.zeros_like(profiled)
             tail, settled = _tails(fit, subject, rows, profiled, normal_quantile(level))
+            settled &= not (fit.intervals.spike and weights[index] >= NEGLIGIBLE)
             used[~settled & (used == PROFILE)] = DOUBTFUL_PROFILE
             tails.append(tail)
             advance(1)
@@ -75,9 +79,8 @@ def average(
         share, quantile = usable[:heavy, row][known] / usable[:heavy, row][known].sum(), normal_quantile(level)
         lower[row] = min(-averaged_limit(-own[known, 0], share, quantile), found.estimate[row])
         upper[row] = max(averaged_limit(own[known, 1], share, quantile), found.estimate[row])
-    pairs = zip(fits[:heavy], subjects, strict=False)
-    loose = weights[:heavy] @ [~np.isnan(fit.intervals.loose(subject)) for fit, subject in pairs] >= NEGLIGIBLE
     interval[loose & (interval == LOG_NORMAL)] = DOUBTFUL_LOG_NORMAL
+    interval[loose & (interval == PROFILE)] = DOUBTFUL_PROFILE
     table = table.assign(lcl=subjects[0].limited(lower, found.estimate), ucl=upper, interval=interval)
     if loose.any():
         message = (

@@ -102,6 +102,16 @@ def unbounded(name: str, labels: pd.DataFrame, upper: np.ndarray) -> list[str]:
     ]
 
 
+def too_few_recaptures(unseen: str) -> str:
+    """The caution for a fit whose maximum is the spike at which no animal was missed."""
+    return (
+        f"The recaptures are too few to tell how many animals were missed. The likelihood has a spike near {unseen} = "
+        "0, where all were caught, but a far larger population with a low capture probability explains the histories "
+        "nearly as well. Do not use the estimates. The intervals have been widened to leave out the spike, and only "
+        "the lower limit of an abundance can be relied on. Add occasions or effort, or fix capture or survival."
+    )
+
+
 def idle_terms(designs: Iterable[Design]) -> list[str]:
     """A sentence for each term that the formula has but the model lacks."""
     found = []

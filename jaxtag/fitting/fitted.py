@@ -9,11 +9,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxtag.engine.abundance import counts_animals
+from jaxtag.engine.abundance import catch_of, counts_animals
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.real_values import RealValues
 from jaxtag.errors import JaxtagError, JaxtagWarning
-from jaxtag.fitting.cautions import cautions, require_maximum, unbounded
+from jaxtag.fitting.cautions import cautions, require_maximum, too_few_recaptures, unbounded
 from jaxtag.fitting.intervals.choice import PROFILE, Chosen, Intervals, method_of, parameter_subjects
 from jaxtag.fitting.intervals.delta_method import estimates_of
 from jaxtag.fitting.intervals.profile import Profiler
@@ -107,7 +107,16 @@ class Fitted:
     def intervals(self) -> Intervals:
         model, solution = self.model, self.solution
         parameters = partial(parameter_subjects, model, solution.coef, solution.uncertainty)
-        return Intervals(parameters, solution.coef, solution.uncertainty, self._profiler())
+        catch = None if self._unseen is None else partial(catch_of, model.structure)
+        return Intervals(parameters, solution.coef, solution.uncertainty, self._profiler(), catch)
+
+    @property
+    def _unseen(self) -> str | None:
+        """The parameter that counts the animals never seen, if the likelihood has one and it is estimated."""
+        first = self.model.process.first_capture
+        if first is None or first.unseen is None or self.model.real_values(first.unseen).fixed.all():
+            return None
+        return first.unseen
 
     def _profiler(self) -> Callable[[], Profiler] | None:
         """What makes this fit's profiler, if it can have one."""
@@ -130,6 +139,8 @@ class Fitted:
         ]
 
     def _unbounded(self) -> list[str]:
+        if self._unseen is not None and self.intervals.spike:
+            return [too_few_recaptures(self._unseen)]
         found = []
         for name, derived in self.model.family.derived.items():
             if counts_animals(derived):

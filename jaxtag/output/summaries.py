@@ -27,7 +27,7 @@ _MOST_CAUTIONS = 4
 _SPREAD = "Standard deviations{} of random terms, on the link scale"
 _DOUBTS = {
     DOUBTFUL_WALD: "  Doubtful: on or near a boundary, or tied to a value that is, so the interval may be too narrow.",
-    DOUBTFUL_PROFILE: "  Doubtful: the search for a limit did not settle, so the interval may be too narrow.",
+    DOUBTFUL_PROFILE: "  Doubtful: a limit did not settle or rests on too few recaptures, so it may be too narrow.",
 }
 
 

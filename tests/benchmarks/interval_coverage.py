@@ -1,9 +1,10 @@
 """How often the default 95% intervals hold the truth, in small simulated studies of every family.
 
-    python tests/benchmarks/interval_coverage.py RECORD.csv [--constant 200] [--time 100] [FAMILY ...]
+    python tests/benchmarks/interval_coverage.py RECORD.csv [--constant 200] [--time 100] [--sparse 150] [FAMILY ...]
 
 Each family is fitted with constant parameters, and with parameters by time. Every replicate counts: a fit that fails,
 and a value that has no interval, are misses. Only the values that no replicate can estimate are left out.
+The families that count animals also get sparse studies, with a handful of recaptures, and every abundance is checked.
 
 The record keeps every interval, and a second run adds only the replicates that it lacks. With 0 replicates the script
 prints the tables of a record. It fails if a parameter, pooled over its values, is covered in under 90% of them.
@@ -27,7 +28,7 @@ from jaxtag.engine.cells.layout import Sizes
 TARGET, SEED = 0.9, 1
 # Replicates are drawn in rounds, so that a longer run begins with those of a shorter one.
 ROUND = 50
-NIGHTS, SESSIONS, ROBUST_POPULATION = 3, 5, 130
+NIGHTS, SESSIONS = 3, 5
 
 
 class Design(NamedTuple):
@@ -87,7 +88,7 @@ DESIGNS = {
     "RobustDesign": Design(
         jt.RobustDesign,
         {"S": 0.75, "GammaDoublePrime": 0.2, "GammaPrime": 0.4, "p": 0.35},
-        {},
+        {"population": 130},
         {"S": "time", "p": "session"},
     ),
     "KnownFate": Design(jt.KnownFate, {"S": 0.95}, {"releases": [40] * 6}, by_time("S")),
@@ -97,6 +98,21 @@ DESIGNS = {
         {"releases": [10] * 20},
         {"S": "bins(Time, 8, 16, 24)"},
         {"days": 20, "visit_every": 4},
+    ),
+}
+# Each has 1,500 animals, or 500 in a closed population, and about two to five recaptures.
+SPARSE_ROBUST = {"S": 0.75, "GammaDoublePrime": 0, "GammaPrime": 0, "p": 0.015}
+SPARSE = {
+    "POPAN": Design(jt.POPAN, {"Phi": 0.6, "p": 0.03, "pent": 0.2}, {"population": 1500, "n_occasions": 4}, {}),
+    "Closed": Design(jt.Closed, {"p": 0.03}, {"population": 500, "n_occasions": 4}, {}),
+    "Huggins": Design(jt.Huggins, {"p": 0.03}, {"population": 500, "n_occasions": 4}, {}),
+    "RobustDesign": Design(jt.RobustDesign, SPARSE_ROBUST, {"population": 300}, {}, {"emigration": "none"}),
+    "RobustDesign-full": Design(
+        jt.RobustDesign,
+        SPARSE_ROBUST,
+        {"population": 300},
+        {},
+        {"emigration": "none", "abundance": "full", "f0": "session"},
     ),
 }
 
@@ -120,8 +136,9 @@ def planned(design, options, count, seed):
 def robust_design(design, count, seed):
     """Animals are followed one by one, since the number present in a session differs between replicates."""
     generator, true = np.random.default_rng(seed), design.values
-    recruits = round(ROBUST_POPULATION * (1 - true["S"]) * 1.3)
-    entry = np.repeat(range(SESSIONS), [ROBUST_POPULATION] + [recruits] * (SESSIONS - 1))
+    population = design.plan["population"]
+    recruits = round(population * (1 - true["S"]) * 1.3)
+    entry = np.repeat(range(SESSIONS), [population] + [recruits] * (SESSIONS - 1))
     intervals = ([0] * (NIGHTS - 1) + [1]) * SESSIONS
     for _ in range(count):
         alive, away, present = np.ones(len(entry), bool), np.zeros(len(entry), bool), []
@@ -140,7 +157,8 @@ def replicates(design, options, count, seed):
     if design.family is not jt.RobustDesign:
         return [(design.family(data, **options), truth) for data, truth in planned(design, options, count, seed)]
     pairs = [(design.family(data, **options), true) for data, true in robust_design(design, count, seed)]
-    return [(model, {name: model.rows(name).assign(truth=true[name]) for name in true}) for model, true in pairs]
+    names = [name for name in pairs[0][1] if not (name.startswith("Gamma") and options.get("emigration") == "none")]
+    return [(model, {name: model.rows(name).assign(truth=true[name]) for name in names}) for model, true in pairs]
 
 
 def intervals(model, truth):
@@ -159,7 +177,7 @@ def intervals(model, truth):
 
 
 def run(name, kind, count, record):
-    design = DESIGNS[name]
+    design = (SPARSE if kind == "sparse" else DESIGNS)[name]
     options = design.model | (design.by_time if kind == "time" else design.constant)
     done = set(read(record).query("family == @name and kind == @kind")["replicate"]) if record.exists() else set()
     wanted, pairs = sorted(set(range(count)) - done), {}
@@ -200,12 +218,13 @@ def summary(rows):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("record", type=Path)
-    parser.add_argument("families", nargs="*", default=list(DESIGNS))
+    parser.add_argument("families", nargs="*", default=list(DESIGNS | SPARSE))
     parser.add_argument("--constant", type=int, default=200)
     parser.add_argument("--time", type=int, default=100)
+    parser.add_argument("--sparse", type=int, default=150)
     given = parser.parse_intermixed_args()
     for name in given.families:
-        for kind in ("constant", "time"):
+        for kind in ["constant", "time"] * (name in DESIGNS) + ["sparse"] * (name in SPARSE):
             run(name, kind, getattr(given, kind), given.record)
     table = summary(read(given.record).query("family in @given.families").copy())
     print(table.to_string())

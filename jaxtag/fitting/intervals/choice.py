@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
+from scipy.special import ndtr
 
 from jaxtag.arguments import one_of
 from jaxtag.design.distinct import distinct_rows
 from jaxtag.engine.model import BuiltModel
+from jaxtag.engine.real_values import Catch
 from jaxtag.errors import JaxtagWarning
 from jaxtag.fitting.covariance import Uncertainty
-from jaxtag.fitting.intervals import trust
+from jaxtag.fitting.intervals import sparse_abundance, trust
 from jaxtag.fitting.intervals.profile import Limits, Profiler
-from jaxtag.fitting.intervals.quantity import Scale
+from jaxtag.fitting.intervals.quantity import Quantity, Scale
 from jaxtag.fitting.intervals.subjects import Subject, real_subject
 from jaxtag.fitting.intervals.wald import normal_quantile
 from jaxtag.limits import MAX_PROFILE_WORK, MAX_PROFILES
@@ -25,6 +27,7 @@ METHODS = ("auto", "wald", "profile")
 WALD, LOG_NORMAL, PROFILE = "wald", "log-normal", "profile"
 DOUBTFUL_WALD, DOUBTFUL_PROFILE = "wald (doubtful)", "profile (doubtful)"
 DOUBTFUL_LOG_NORMAL = "log-normal (doubtful)"
+BINOMIAL = "binomial"
 
 # Trust is judged at one level, so that a row has the same method at every level.
 _QUANTILE = normal_quantile(0.95)
@@ -68,7 +71,9 @@ class Intervals:
         coef: np.ndarray,
         uncertainty: Uncertainty,
         profiler: Callable[[], Profiler] | None,
+        catch: Callable[[], Catch] | None = None,
     ) -> None:
+        self._make_catch = catch
         self._make_parameters, self._make_profiler = parameters, profiler
         self.can_profile = profiler is not None
         self._coef, self._uncertainty = coef, uncertainty
@@ -87,8 +92,17 @@ class Intervals:
                 _warn_of_too_many(len(rows))
         elif len(rows):
             lower[rows], upper[rows], settled = self.limits(subject, rows, normal_quantile(level), name)
-            used[rows] = np.where(settled, PROFILE, DOUBTFUL_PROFILE)
-        used[(used == LOG_NORMAL) & ~np.isnan(self.loose(subject, name))] = DOUBTFUL_LOG_NORMAL
+            used[rows] = np.where(settled & (not self.spike), PROFILE, DOUBTFUL_PROFILE)
+        if len(empty := sparse_abundance.none_caught(subject)):
+            lower[empty] = 0
+            upper[empty] = self._if_none_caught(subject, empty, normal_quantile(level))
+            used[empty] = BINOMIAL
+        if len(loose := np.flatnonzero((used == LOG_NORMAL) & ~np.isnan(self.loose(subject, name)))):
+            used[loose] = DOUBTFUL_LOG_NORMAL
+            if self.can_profile:
+                least, most, _ = self.limits(subject, loose, normal_quantile(level), name)
+                lower[loose] = np.fmin(lower[loose], least)
+                upper[loose] = np.fmax(upper[loose], most)
         return Chosen(wald.estimate, wald.se, subject.limited(lower, wald.estimate), upper, wald.status, used)
 
     def loose(self, subject: Subject, name: Hashable = None) -> np.ndarray:
@@ -106,11 +120,42 @@ class Intervals:
             found[rows] = np.fmax(found[rows], wald.estimate[rows])
         return np.where(found > np.fmin(_BEYOND_LIMIT * usual, _BEYOND_SEEN * subject.least), found, np.nan)
 
+    def is_unbounded(self, subject: Subject) -> np.ndarray:
+        """[rows] the abundances of which only the lower limit can be relied on."""
+        if subject.quantity.scale.kind == "abundance" and self.spike:
+            return subject.profilable & ~subject.structural
+        return ~np.isnan(self.loose(subject))
+
+    def _if_none_caught(self, subject: Subject, rows: np.ndarray, quantile: float) -> np.ndarray:
+        """The upper limits of abundances of which nothing was caught, at the lower limit of the chance of capture."""
+        chance = real_subject(subject.catch().chance, self._coef, self._uncertainty, 2 * ndtr(quantile) - 1)
+        least = chance.wald.lcl[rows]
+        unsure = (self.doubtful(chance) | np.isnan(chance.wald.lcl))[rows] & chance.profilable[rows]
+        if unsure.any() and self.can_profile:
+            least[unsure] = self.limits(chance, rows[unsure], quantile)[0]
+        return sparse_abundance.most_missed(np.nan_to_num(least), quantile, self._uncertainty.c_hat)
+
+    @cached_property
+    def spike(self) -> float:
+        """What the rise in n2ll of every profile is raised by, if the maximum is a spike at no animals missed."""
+        if self._make_catch is None or not self._edges[1]:
+            return 0.0
+        if not self.can_profile:
+            return sparse_abundance.greatest_spike_height(self._make_catch(), self._coef)
+
+        def lowest(quantity: Quantity, allowance: float) -> float:
+            rise = _QUANTILE**2 * self._uncertainty.c_hat + allowance
+            return float(self._profiler.limits([(quantity, np.zeros(1, dtype=int))], rise).values[0, 0])
+
+        return sparse_abundance.spike_height(self._make_catch(), self._coef, lowest)
+
     def doubtful(self, subject: Subject) -> np.ndarray:
         """The rows whose Wald interval is missing or cannot be trusted."""
         own = trust.own_doubts(subject, self._uncertainty)
         if not len(self._coef):
             return own.missing & subject.profilable
+        if self.spike:
+            return subject.profilable & ~subject.structural
         found = own.missing | own.near | trust.is_bent(subject, own, self._coef, self._uncertainty, _QUANTILE)
         edges = self._edges[0]
         # The log-normal interval of an abundance allows for skew, but not for a value that is held on a boundary.
@@ -128,6 +173,9 @@ class Intervals:
         rise, found = self._rise(quantile), self.found if name is not None else {}
         self._find({name: (subject, rows)}, quantile, found)
         lower, upper, settled = np.array([found[name, row, rise] for row in rows.tolist()]).T
+        empty = np.isin(rows, sparse_abundance.none_caught(subject))
+        if empty.any():
+            upper[empty] = self._if_none_caught(subject, rows[empty], quantile)
         # Rounding may leave an estimate on a boundary just outside.
         estimate = subject.wald.estimate[rows]
         return np.fmin(lower, estimate), np.fmax(upper, estimate), settled > 0
@@ -176,7 +224,7 @@ class Intervals:
         return profiler.lowest if profiler and profiler.lowest < profiler.n2ll - 0.01 else None
 
     def _rise(self, quantile: float) -> float:
-        return round(quantile**2 * self._uncertainty.c_hat, 12)
+        return round(quantile**2 * self._uncertainty.c_hat + self.spike, 12)
 
     @cached_property
     def _profiler(self) -> Profiler:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtag.engine.model import BuiltModel
-from jaxtag.engine.real_values import RealValues
+from jaxtag.engine.real_values import Catch, RealValues
 from jaxtag.engine.runtime.compilation import Program
 from jaxtag.fitting.covariance import Uncertainty
 from jaxtag.fitting.intervals.aggregates import gradients_of, variance_beyond
@@ -41,6 +41,16 @@ class Subject(NamedTuple):
         # Where the Hessian gives nothing, a profile that leaves out part of the variance is better than no limits.
         whole = np.logical_not(self.beyond) | (self.wald.status != "ok")
         return (self.wald.status != "fixed") & ~np.isnan(self.wald.estimate) & whole
+
+    @property
+    def is_weighted_catch(self) -> bool:
+        """Whether the rows are catches divided by the chance of capture."""
+        return self.asked is not None and self.asked.whole is not None and self.asked.whole.catch is not None
+
+    def catch(self) -> Catch:
+        """That of each row, if `is_weighted_catch`."""
+        assert self.asked is not None and self.asked.whole is not None and self.asked.whole.catch is not None
+        return self.asked.whole.catch()
 
     def limited(self, lower: np.ndarray, estimate: np.ndarray) -> np.ndarray:
         """Lower limits that are nowhere below the number of animals seen."""

@@ -12,7 +12,7 @@ from jaxtag.engine.random_effects.averaging import asks_for_levels, with_loading
 from jaxtag.engine.runtime.parallel import progress_bar
 from jaxtag.fitting.cautions import require_maximum
 from jaxtag.fitting.fitted import Fitted
-from jaxtag.fitting.intervals.choice import DOUBTFUL_WALD, PROFILE, Chosen, method_of
+from jaxtag.fitting.intervals.choice import DOUBTFUL_PROFILE, DOUBTFUL_WALD, PROFILE, Chosen, method_of
 from jaxtag.fitting.intervals.delta_method import estimates_of
 from jaxtag.fitting.intervals.subjects import Subject
 from jaxtag.fitting.intervals.wald import coefficient_errors, normal_quantile
@@ -143,7 +143,9 @@ class FittedWithRandomTerms(Fitted):
         if not len(rows) or not self.converged or (method == "auto" and is_slow):
             return found
         lower, upper, used = found.lcl.copy(), found.ucl.copy(), found.interval.copy()
-        quantile, kept = normal_quantile(level) * np.sqrt(self.c_hat), {} if name is None else self._found
+        quantile = np.sqrt(normal_quantile(level) ** 2 * self.c_hat + self.intervals.spike)
+        profiled = DOUBTFUL_PROFILE if self.intervals.spike else PROFILE
+        kept = {} if name is None else self._found
         with progress_bar("Profiling intervals", len(rows), None) as advance, np.errstate(all="ignore"):
             for row in rows.tolist():
                 if (name, row, level) not in kept:
@@ -151,8 +153,8 @@ class FittedWithRandomTerms(Fitted):
                     profiles = self._profiles_of_levels if by_level else self._profiles
                     kept[name, row, level] = profiles.of_quantity(subject.quantity, row, found.se[row], quantile)
                 ends = kept[name, row, level]
-                used[row] = DOUBTFUL_WALD if np.isnan(ends).any() else PROFILE
-                if used[row] == PROFILE:
+                used[row] = DOUBTFUL_WALD if np.isnan(ends).any() else profiled
+                if used[row] == profiled:
                     lower[row], upper[row] = min(ends[0], found.estimate[row]), max(ends[1], found.estimate[row])
                 advance(1)
         return found._replace(lcl=subject.limited(lower, found.estimate), ucl=upper, interval=used)

@@ -15,6 +15,7 @@ from jaxtag.output.sentences import listed, of_fixed
 _INTERVALS = {
     "wald": "from the standard error on the link scale",
     "log-normal": "log-normal for numbers of animals",
+    "binomial": "binomial where no animal was caught",
     "profile": "from the profile likelihood where the standard error could not be trusted",
 }
 
