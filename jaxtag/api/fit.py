@@ -17,7 +17,7 @@ from jaxtag.diagnostics.goodness import deviance_of_fit
 from jaxtag.diagnostics.patterns.diagnosis import require_encounters
 from jaxtag.diagnostics.residual_tables import Forced, Residuals
 from jaxtag.engine.random_effects.terms import Terms
-from jaxtag.engine.smoothing import smoothed_states
+from jaxtag.engine.smoothing import most_likely_paths, smoothed_states
 from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.fitting.cautions import NOT_CONVERGED
 from jaxtag.fitting.fitted import Fitted
@@ -171,6 +171,15 @@ class Fit(Holder[Fitted], Result):
         self._warn_unless_converged()
         return smoothed_states(self._record.model.structure, self._record.solution.coef)
 
+    def most_likely_path(self) -> pd.DataFrame:
+        """The likeliest sequence of states for each animal, by Viterbi's algorithm.
+
+        It has the rows of `states`, and one column `state`. The likeliest path is always a possible one, which the
+        likeliest states of each occasion, taken one by one, need not be.
+        """
+        self._warn_unless_converged()
+        return most_likely_paths(self._record.model.structure, self._record.solution.coef)
+
     def profile(self, name: str, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
         """The table of `real`, or of `predict`, with profile-likelihood limits in every row."""
         return self._record.table(name, newdata, level, "profile")
@@ -227,10 +236,10 @@ class Fit(Holder[Fitted], Result):
     def retention(self, *, level: float = 0.95, interval: str = "auto") -> pd.DataFrame:
         """For `MarkLoss`: the probability that a living animal still has its `marks` at each `tagAge`."""
         family = self._record.model.family
-        if family.retention is None:
+        if "retention" not in family.tables:
             raise JaxtagError(f"{family.name} does not model the loss of marks over time. Fit MarkLoss.")
         self._warn_unless_converged()
-        return family.retention(self._record, level, interval)
+        return family.tables["retention"](self._record, level, interval)
 
     def plot(self, name: str, by: str | None = None) -> "Figure":
         """A parameter's estimates and intervals, along `by`: time, a group or a covariate of its formula."""

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxtag.api.fit import fit_of
-from jaxtag.api.model import Model, with_formulas
+from jaxtag.api.model import Model
 from jaxtag.api.result import record_of
 from jaxtag.api.selection import Selection
+from jaxtag.engine.model import sharing
 from jaxtag.errors import JaxtagError
 from jaxtag.output.saved.archive import Archive, reading
 from jaxtag.output.saved.fits import read_solutions
@@ -35,18 +36,15 @@ def open_result(path: str | os.PathLike[str], built_in: Families, own: Families)
 def _models(archive: Archive, built_in: Families, own: Families) -> list[Model]:
     models = []
     # Models that differ only in their formulas share their designs, as they did when they were fitted.
-    bases: dict[str, tuple[Model, dict]] = {}
+    shared: dict[str, dict] = {}
     for saved in read_models(archive):
-        name, families = saved.family, built_in if saved.built_in else own
+        name = saved.family
+        families = built_in if saved.built_in else own
         if name not in families:
             remedy = "Upgrade jaxtag." if saved.built_in else f"Open it with jaxtag.load(path, family={name})."
             raise JaxtagError(f"it holds a model of the family {name}, which is not one of jaxtag's own. {remedy}")
-        if saved.key in bases:
-            base, designs = bases[saved.key]
-            model = with_formulas(base, saved.formulas, designs)
-        else:
+        with sharing(shared.setdefault(saved.key, {})):
             model = families[name](saved.data, **dict(**saved.options, **saved.formulas))
-            bases[saved.key] = model, {design.specification: design for design in record_of(model).structure.designs}
         if saved.knots_from_all_terms and record_of(model).has_basis:
             record_of(model).take_knots_from_all_terms()
         if record_of(model).structure.latent and not saved.matches(record_of(model)):

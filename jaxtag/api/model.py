@@ -1,10 +1,10 @@
 """The base of every family: a declaration, some data and formulas make a model."""
 
-import copy
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -16,16 +16,14 @@ from jaxtag.api.result import Holder, record_of
 from jaxtag.arguments import as_mapping, whole_number
 from jaxtag.data import Histories
 from jaxtag.design.follow_up import followed_to_the_end
-from jaxtag.design.parameter_design import Design, Specification
-from jaxtag.design.parameters import Parameter
-from jaxtag.engine.model import BuiltModel, Family, Settings
-from jaxtag.engine.real_values import Aggregate, Derived
+from jaxtag.engine.family import Family
+from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.stated_values import with_spread
-from jaxtag.engine.structure import Animals
 from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.fitting.fitted_batch import solve_batch
 from jaxtag.fitting.search.solver import MAX_ITERATIONS
 from jaxtag.fitting.solving import solve_model
+from jaxtag.likelihoods.cjs import PROCESS as ANY_PROCESS
 from jaxtag.likelihoods.process import Process
 from jaxtag.planning.recipe import PlanDefaults
 from jaxtag.simulation.replicates import simulate
@@ -34,8 +32,23 @@ if TYPE_CHECKING:
     from jaxtag.api.posterior import Draws, Posterior
 
 
+class _Alias:
+    """A field of `family` under the name of an attribute, which a subclass may set in its place."""
+
+    def __init__(self, field: str) -> None:
+        self.field = field
+
+    def __get__(self, model: Any, owner: type) -> Any:
+        family = getattr(owner if model is None else model, "family", None)
+        if not isinstance(family, Family):
+            if self.field in ("parameters", "process"):
+                raise AttributeError(f"{owner.__name__} declares no {self.field}")
+            family = Family(parameters=(), process=ANY_PROCESS)
+        return getattr(family, self.field)
+
+
 class Model(Holder[BuiltModel]):
-    """A family's model of some data. Subclass it, with `parameters` and `process`, to declare a family of your own.
+    """A family's model of some data. To declare a family of your own, subclass it and give it a `family`.
 
     Each parameter takes a formula by name; one that is left out is "1".
 
@@ -48,22 +61,21 @@ class Model(Holder[BuiltModel]):
         occasions: A table, or a file, of covariates by `time`.
     """
 
-    parameters: Sequence[Parameter]
-    process: Process
-    default_starts: ClassVar[int] = 1
-    # `Family` says what these are.
-    _derived: Mapping[str, Derived | Aggregate] = {}
-    _captions: Mapping[str, str] = {}
-    _meanings: Mapping[str, str] = {}  # of the derived quantities
-    _headline: tuple[str, ...] = ()
-    _method: str = ""
-    _options: Mapping[str, Any] = {}
-    _retention: Callable[..., pd.DataFrame] | None = None
-    _n_eff: Callable[[Animals], float] | None = None
-    _formulas_declare: ClassVar[bool] = False  # whether its formulas decide which parameters it has
-    _groups: tuple[str, ...] = ()
-    _visit_every: int | None = None
-    _cautions: Callable[[BuiltModel], list[str]] | None = None
+    family: Family
+    parameters: Any = _Alias("parameters")
+    process: Any = _Alias("process")
+    default_starts: Any = _Alias("default_starts")
+    known: Any = _Alias("known")
+    _derived: Any = _Alias("derived")
+    _options: Any = _Alias("options")
+    _groups: Any = _Alias("groups")
+    _n_eff: Any = _Alias("n_eff")
+    _meanings: Any = _Alias("meanings")
+    _captions: Any = _Alias("captions")
+    _headline: Any = _Alias("headline")
+    _method: Any = _Alias("method")
+    _cautions: Any = _Alias("cautions")
+    _plan_defaults: Any = _Alias("plan")
 
     def __init__(
         self,
@@ -76,65 +88,33 @@ class Model(Holder[BuiltModel]):
         **formulas: str,
     ) -> None:
         check_data(data)
-        if not (hasattr(self, "parameters") and isinstance(getattr(self, "process", None), Process)):
-            raise JaxtagError(f"{type(self).__name__} must declare `parameters` and a `process`.")
         self.data = data
         settings = {
             "fixed": as_mapping("fixed", fixed, '{"r": 0}'),
             "same": as_mapping("same", same, '{"RPrime": "R"}'),
             "links": as_mapping("links", links, '{"S": "sin"}'),
         }
-        self._record = BuiltModel(self._family(), data, formulas, settings, occasions)
+        self._record = BuiltModel(self._declared(), data, formulas, settings, occasions)
 
-    def _family(self) -> Family:
-        built_in = type(self).__module__.startswith("jaxtag.families.")
-        # Methods of the model itself would close a circle, which keeps its large arrays until Python next collects.
-        hooks = copy.copy(self) if built_in else self
-        return Family(
+    def _declared(self) -> Family:
+        """Its `family`, with whatever it sets through the aliases."""
+        if not (hasattr(self, "parameters") and isinstance(getattr(self, "process", None), Process)):
+            raise JaxtagError(f"{type(self).__name__} must declare `parameters` and a `process`, in a jaxtag.Family.")
+        fields = {each.field: getattr(self, name) for name, each in vars(Model).items() if isinstance(each, _Alias)}
+        own = getattr(self, "family", None)
+        family = replace(own, **fields) if isinstance(own, Family) else Family(**fields)
+        return replace(
+            family,
             name=type(self).__name__,
-            built_in=built_in,
-            parameters=self.parameters,
-            process=self.process,
-            options=self._options,
-            default_starts=self.default_starts,
-            derived=self._derived,
-            captions=self._captions,
-            known=hooks.known,
-            screen=hooks._screen,  # noqa: SLF001
-            retention=self._retention,
-            n_eff=self._n_eff,
-            groups=self._groups,
-            visit_every=self._visit_every,
-            cautions=self._cautions,
-            meanings={**self._meanings, **{each.name: each.meaning for each in self.parameters if each.meaning}},
-            headline=self._headline,
-            method=self._method,
+            built_in=type(self).__module__.startswith("jaxtag.families."),
+            n_eff=family.n_eff or "releases",
+            meanings={**family.meanings, **{each.name: each.meaning for each in family.parameters if each.meaning}},
         )
-
-    def known(self, data: Histories) -> dict[str, np.ndarray]:
-        """For a family to override: values for each row of the data that its functions take like parameters."""
-        return {}
 
     def _warn_of_data(self) -> None:
         for message in self._record.data_cautions:
             if message not in self.data.warnings:  # which `read` has given
                 warnings.warn(message, JaxtagWarning, stacklevel=3)
-
-    def _screen(self, formulas: Mapping[str, str], settings: Settings) -> Mapping[str, str]:
-        return formulas
-
-    def _with_formulas(self, formulas: Mapping[str, str], designs: dict[Specification, Design]) -> Self:
-        other: Self = copy.copy(self)
-        other._record = self._record.with_formulas(formulas, designs)
-        return other
-
-    @classmethod
-    def _plan_defaults(cls, values: Any, options: Mapping[str, Any]) -> PlanDefaults:
-        process = getattr(cls, "process", None)
-        if process is None:
-            return PlanDefaults("LLLL", ["1"])
-        follow = followed_to_the_end if process.followed else None
-        return PlanDefaults(process.layout, process.codes[1:], {}, process.first_capture is not None, follow)
 
     @property
     def formulas(self) -> dict[str, str]:
@@ -180,7 +160,8 @@ class Model(Holder[BuiltModel]):
         groups of them, and otherwise by the Laplace approximation. `progress` shows how far a long fit has come; by
         default only in a terminal or a notebook.
         """
-        seed, iterations = whole_number("seed", seed, 0), whole_number("max_iterations", max_iterations, 1)
+        seed = whole_number("seed", seed, 0)
+        iterations = whole_number("max_iterations", max_iterations, 1)
         self._warn_of_data()
         fit = fit_of(self, solve_model(self._record, starts, seed, iterations, progress)).with_c_hat(c_hat)
         if not fit.converged:
@@ -281,16 +262,14 @@ def build(family: type[Model], data: Histories, options: Mapping[str, Any]) -> B
     return record_of(family(data, **options))
 
 
-def with_formulas(model: Model, formulas: Mapping[str, str], designs: dict[Specification, Design]) -> Model:
-    """A model with other formulas. `designs` holds those already built for the same animals."""
-    return model._with_formulas(formulas, designs)  # noqa: SLF001  # a hook for families, and no promise to users
-
-
-def formulas_declare(family: type[Model]) -> bool:
-    """Whether the models of a set may differ in their parameters, so that each must be made anew."""
-    return family._formulas_declare  # noqa: SLF001  # a hook for families, and no promise to users
-
-
 def plan_defaults(family: type[Model], values: Any, options: Mapping[str, Any]) -> PlanDefaults:
     """What a study must know of a family before there are data."""
-    return family._plan_defaults(values, options)  # noqa: SLF001  # a hook for families, and no promise to users
+    if (plan := family._plan_defaults) is not None:  # noqa: SLF001  # an alias, which a subclass may have set
+        return plan(values, options)
+    process = getattr(family, "process", ANY_PROCESS)
+    return PlanDefaults(
+        layout=process.layout,
+        codes=process.codes[1:],
+        first_captures=process.first_capture is not None,
+        follow=followed_to_the_end if process.followed else None,
+    )

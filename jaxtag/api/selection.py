@@ -4,7 +4,7 @@ import inspect
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from jaxtag.api.fit import Fit, fit_of
-from jaxtag.api.model import Model, formulas_declare, with_formulas
+from jaxtag.api.model import Model
 from jaxtag.api.result import Holder, Result, record_of
 from jaxtag.arguments import one_of, whole_number
 from jaxtag.data import Histories
+from jaxtag.engine.model import sharing
 from jaxtag.engine.runtime.parallel import progress_bar
-from jaxtag.errors import JaxtagError, JaxtagWarning, suggest
+from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.fitting import comparison
 from jaxtag.fitting.fitted import Fitted
 from jaxtag.fitting.ranking import CRITERIA, Ranking
@@ -193,27 +194,13 @@ def _build_all(
 ) -> tuple[list[Model], list[tuple[Mapping[str, str], str]]]:
     """A model for each combination, or its error. They share every design that they can."""
     common = {name: value for name, value in options.items() if name not in lists}
-    make = (
-        (lambda formulas: family(data, **common, **formulas))
-        if formulas_declare(family)
-        else _sharing_designs(family(data, **common), lists)
-    )
     models: list[Model] = []
     failures: list[tuple[Mapping[str, str], str]] = []
-    for combination in product(*(dict.fromkeys(formulas) for formulas in lists.values())):
-        formulas = dict(zip(lists, combination, strict=True))
-        try:
-            models.append(make(formulas))
-        except JaxtagError as error:
-            failures.append((formulas, str(error)))
+    with sharing({}):
+        for combination in product(*(dict.fromkeys(formulas) for formulas in lists.values())):
+            formulas: dict[str, Any] = dict(zip(lists, combination, strict=True))
+            try:
+                models.append(family(data, **common, **formulas))
+            except JaxtagError as error:
+                failures.append((formulas, str(error)))
     return models, failures
-
-
-def _sharing_designs(base: Model, lists: Mapping[str, Sequence[str]]) -> Callable[[dict[str, str]], Model]:
-    known = [parameter.name for parameter in base.parameters]
-    for name in lists.keys() - set(known):
-        raise JaxtagError(
-            f"{name} is not a parameter of {type(base).__name__}, so it cannot be a list. {suggest(name, known)}"
-        )
-    designs = {design.specification: design for design in record_of(base).structure.designs}
-    return lambda formulas: with_formulas(base, formulas, designs)

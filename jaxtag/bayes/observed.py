@@ -14,8 +14,8 @@ def sampling_objective(structure: Structure) -> BlockSum:
     sizes = layout.sizes
     padded = sizes._replace(
         width=_in_eights(sizes.width),
-        moves=_in_eights(sizes.moves),
-        sightings=_in_eights(sizes.sightings),
+        transitions=_in_eights(sizes.transitions),
+        emissions=_in_eights(sizes.emissions),
         situations=tuple(map(_in_eights, sizes.situations)),
     )
     return layout.pad(padded).objective(structure)

@@ -30,6 +30,11 @@ class Lookup:
         _, steps, captures = self.table.shape
         return self.table[self.kind_of[animal], step if steps > 1 else 0, caught.astype(int) if captures > 1 else 0]
 
+    def at_release(self, animal: np.ndarray, occasion: np.ndarray | int, on_occasion: bool) -> np.ndarray:
+        """The situation at a first capture: that of its occasion, or of the interval that this opens."""
+        step = occasion - 1 if on_occasion else np.minimum(occasion, self.table.shape[1] - 1)
+        return self(animal, step, np.array(not on_occasion))
+
     def renumbered(self, numbers: np.ndarray) -> "Lookup":
         # Where the parameter cannot matter any situation serves, and the first lets most stretches merge.
         table = np.append(numbers, [UNKNOWN, 0]).astype(np.int32)[self.table]
@@ -133,6 +138,13 @@ def _possible(population: Population, parameter: Parameter) -> np.ndarray:
     if population.layout == "LDLD" and (parameter.at == "occasion" or not parameter.in_last_interval):
         possible[:, -1] = False
     possible = np.pad(possible, ((0, 0), (0, 1), (0, 0)))
+    if parameter.at_first_capture:
+        cohort = np.arange(population.steps + 1)
+        possible &= parameter.at != "release"
+        if parameter.on_occasion:
+            possible[cohort, cohort - 1, 0] = True
+        else:
+            possible[cohort, np.minimum(cohort, population.steps - 1), 1] = True
     if parameter.from_the_start:
         possible[:, : None if parameter.on_occasion else -1, 0] = True
     opens_session = np.roll(population.visit == 0, -1)

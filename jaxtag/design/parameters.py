@@ -55,6 +55,8 @@ class Parameter:
     same: str | None = None
     meaning: str = field(default="", compare=False)
     outcomes: Mapping[tuple[Hashable, ...], str] = field(default_factory=dict, compare=False)
+    # Set by the model, from its process: whether the initial probabilities take its value at each first capture.
+    at_first_capture: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.at not in ("interval", "occasion", "release", "session"):
@@ -71,7 +73,7 @@ class Parameter:
     @property
     def on_occasion(self) -> bool:
         """Whether a step takes its value from the occasion that closes it, and not from the one that opens it."""
-        return self.at in ("occasion", "session")
+        return self.at in ("occasion", "session") or (self.at == "release" and self.at_first_capture)
 
     @property
     def from_the_start(self) -> bool:
@@ -86,7 +88,13 @@ class Parameter:
     @property
     def first_occasion(self) -> int:
         """The index of the first occasion that labels one of its values."""
-        return (self.at == "occasion" and not self.before_marking) + (not self.after_capture) + self.over_time
+        only_recaptures = self.at == "occasion" and not (self.before_marking or self.at_first_capture)
+        return only_recaptures + (not self.after_capture) + self.over_time
+
+    @property
+    def variables(self) -> tuple[tuple[str, tuple[Hashable, ...]], ...]:
+        """`by`, in a form that can be hashed."""
+        return tuple((name, tuple(levels)) for name, levels in self.by.items())
 
     @property
     def components(self) -> list[tuple[Hashable, ...]]:

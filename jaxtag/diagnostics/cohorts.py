@@ -5,6 +5,7 @@ import numpy as np
 from jaxtag.design.distinct import distinct
 from jaxtag.diagnostics.groups import Groups, groups_in
 from jaxtag.engine.structure import Structure
+from jaxtag.simulation.releases import planned_paths
 
 
 def groups_of(structure: Structure) -> Groups:
@@ -42,13 +43,14 @@ def kinds_of(structure: Structure) -> np.ndarray:
 
 def cohorts_of(structure: Structure) -> np.ndarray:
     """A number for each row of the data, shared by animals of one group and kind that were first released alike."""
-    paths = structure.animals.paths
+    paths = planned_paths(structure)
     return distinct([groups_of(structure)[0], kinds_of(structure), paths.initial_state], len(paths.start))[0]
 
 
 def mostly_alone(structure: Structure) -> bool:
     """Whether covariates split most animals into cohorts of one or two, which a saturated model fits perfectly."""
-    counts, paths = np.abs(structure.population.data.freq), structure.animals.paths
+    counts = np.abs(structure.population.data.freq)
+    paths = planned_paths(structure)
     cohort = cohorts_of(structure)
     without_covariates = distinct([groups_of(structure)[0], entry_of(structure), paths.initial_state], len(counts))[0]
     small = np.bincount(cohort, counts)[cohort] < 3

@@ -73,8 +73,8 @@ class LifeTable(MArray):
             alive = np.ones(len(rows), dtype=bool)
             situations = structure.situations(paths.animal[rows], step, alive, ~alive)
             own = [table[member[rows], each].T for table, each in zip(tables, situations, strict=True)]
-            for move in structure.events.process.moves(structure.wiring.name(own)):
-                hazards[step, rows] += move.probability * (move.report > 0) * (paths.initial_state[rows] == move.origin)
+            for each in structure.events.process.transitions(structure.wiring.name(own)):
+                hazards[step, rows] += each.probability * (each.report > 0) * (paths.initial_state[rows] == each.origin)
         if entries.nodes == 1:
             return hazards
         # The frail die first, so those that are left weigh the nodes differently at each step.

@@ -22,6 +22,7 @@ from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError
 from jaxtag.formulas.levels import label
 from jaxtag.likelihoods.recovery import is_recovery
+from jaxtag.simulation.releases import first_codes
 
 NEVER = "never"
 _UNMARKED, _NEW, _OLD, _NEW_REPEAT, _OLD_REPEAT = _KINDS_OF_ROW = range(5)
@@ -84,9 +85,6 @@ class MArray:
         named = [f"{label(time)} {words[each]}".strip() for time, each in zip(when, slot, strict=True)]
         self.columns = pd.Index([*(when if self._slots == 1 else named), NEVER], dtype=object, name="next encounter")
 
-        known = {symbol: index for index, symbol in enumerate(process.codes)}
-        symbols = np.array([known.get(symbol, 0) for symbol in structure.population.data.symbols])
-        self._first_code = symbols[encounters.live[np.arange(len(encounters.first)), encounters.first]]
         self._hidden = bool((events.reveals[captured] < 0).any())
 
         # The rows are those that the real data have; a simulated release in any other is not counted.
@@ -148,16 +146,15 @@ class MArray:
     def _unmarked(self, paths: Paths) -> np.ndarray:
         """The key of the row in which each path has its first capture."""
         opening = np.searchsorted(self._session, self._session[paths.start])
-        return self._key(paths.animal, self._first_code[paths.animal], opening, _UNMARKED)
+        return self._key(paths.animal, first_codes(self.structure, paths), opening, _UNMARKED)
 
     def _releases(self, paths: Paths, step: int) -> tuple[np.ndarray, np.ndarray]:
         """The paths that are released at the start of a step, and the key of each one's row."""
         events = self.structure.events
         which = np.flatnonzero((paths.start <= step) & (step < paths.end) & paths.caught_before(step, events))
         animal = paths.animal[which]
-        code = np.where(
-            paths.start[which] == step, self._first_code[animal], events.code[paths.events[step - 1, which]]
-        )
+        first_code = first_codes(self.structure, paths)[which]
+        code = np.where(paths.start[which] == step, first_code, events.code[paths.events[step - 1, which]])
         if not self._new_apart:
             return which, self._key(animal, code, step, _NEW)
         opening, start = np.searchsorted(self.period, self.period[step]), paths.start[which]
@@ -223,7 +220,7 @@ class MArray:
 
     def _add_first_captures(self, observed: np.ndarray, expected: np.ndarray, entries: Entries) -> None:
         member, paths = entries.member, entries.paths
-        row, slot = self._row_of[self._unmarked(paths)], self._slot_of_code[self._first_code[paths.animal]]
+        row, slot = self._row_of[self._unmarked(paths)], self._slot_of_code[first_codes(self.structure, paths)]
         np.add.at(observed, (member, row, self._column(paths.start - 1, slot)), entries.size)
         which, counts = expected_first_captures(entries, row)
         columns = self._column(np.arange(-1, self.steps), slot[which, None])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxtag.engine.filtering import Outcomes, OwnValues, outcomes
+from jaxtag.engine.filtering import Outcomes, OwnValues, initial_probs, outcomes
 from jaxtag.engine.paths import Paths, observed_paths
 from jaxtag.engine.random_effects.averaging import Mixture
 from jaxtag.engine.runtime.parallel import run_all
@@ -56,6 +56,11 @@ def entries_of(structure: Structure, sample: Sample, coef: np.ndarray) -> Entrie
     nodes = len(mixture.weights)
     member, size = cells.row[:, None] * nodes + np.arange(nodes), cells.data[:, None] * mixture.weights
     entries = Entries(mixture, member.ravel(), size.ravel(), sample.paths.take(cells.col.repeat(nodes)))
+    if nodes > 1 and structure.events.models_first_event:
+        paths = entries.paths
+        values = [OwnValues(table, entries.member) for table in mixture.tables]
+        first_event = initial_probs(mixture.structure, values, paths.animal, paths.start, paths.initial_state)
+        return entries._replace(size=entries.reweighted(entries.size, first_event.sum(axis=0)))
     if nodes == 1 or structure.wiring.process.first_capture is None:
         return entries
     chances = np.concatenate(mixture.first_captures() / mixture.weights[:, None, None])

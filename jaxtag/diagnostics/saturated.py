@@ -18,8 +18,8 @@ def saturated_n2ll(sample: Sample, cohort_of: np.ndarray) -> np.ndarray:
     """-2 log-likelihood [data sets]. `cohort_of` numbers the rows of the real data."""
     paths, counts = sample
     cohort, everyone = cohort_of[paths.animal], np.arange(len(paths.start))
-    # This adds nothing unless a cohort spans several occasions of first capture.
-    past = distinct([cohort, paths.start], len(cohort))[0]
+    # This adds nothing unless a cohort spans several occasions of first capture, or several first codes.
+    past = distinct([cohort, paths.start, paths.initial_state], len(cohort))[0]
     log_likelihood = _sum_n_log_n(counts, everyone, past) - _sum_n_log_n(counts, everyone, cohort)
     for step, event in enumerate(paths.events):
         rows = np.flatnonzero((paths.start <= step) & (step < paths.end))

@@ -22,7 +22,7 @@ from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError, suggest
 from jaxtag.formulas.levels import label, listing
 from jaxtag.likelihoods.first_capture import first_chances
-from jaxtag.likelihoods.process import arguments, call
+from jaxtag.likelihoods.values import arguments, call
 from jaxtag.numerics import TINY, ZERO_PROBABILITY
 
 

@@ -42,15 +42,26 @@ class FirstCaptures(NamedTuple):
     occasions: int
     sessions: int
     width: int  # the most kinds in a block, with any padding
+    first_level: int  # of their weights, which follow those of the recursion
 
     @classmethod
     def find(
-        cls, population: Population, tables: Sequence[Table], animal: np.ndarray, block: np.ndarray
+        cls, population: Population, tables: Sequence[Table], animal: np.ndarray, block: np.ndarray, levels: int
     ) -> "FirstCaptures":
         """For paths of these animals, in these blocks."""
         kind, firsts = distinct([block, *(table.lookup.kind_of[animal] for table in tables)], len(animal))
-        position, (sessions, occasions) = rank_within(block[firsts]), membership(population).shape
-        return cls(block[firsts], position, animal[firsts], kind, occasions, sessions, int(position.max()) + 1)
+        position = rank_within(block[firsts])
+        sessions, occasions = membership(population).shape
+        return cls(
+            block=block[firsts],
+            position=position,
+            animal=animal[firsts],
+            of_path=kind,
+            occasions=occasions,
+            sessions=sessions,
+            width=int(position.max()) + 1,
+            first_level=levels,
+        )
 
     def levels(self, width: int) -> int:
         """How many levels of a layout of this width its weights take."""
@@ -58,7 +69,7 @@ class FirstCaptures(NamedTuple):
 
     def place(self, shape: tuple[int, ...], row: np.ndarray, kind: np.ndarray) -> np.ndarray:
         """Flat indices among the weights. Rows count the occasions, then the sessions."""
-        level = self.block[kind].astype(np.int64) * shape[1] + self.occasions - 1
+        level = self.block[kind].astype(np.int64) * shape[1] + self.first_level
         return level * shape[2] + row * self.width + self.position[kind]
 
     def spread(self, values: np.ndarray, blocks: int) -> np.ndarray:

@@ -1,10 +1,11 @@
 """A built model: a family's declaration, some data, and a design for each parameter. Every feature works from one."""
 
-import copy
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,6 @@ from jaxtag.design.follow_up import Following
 from jaxtag.design.latent import with_latent
 from jaxtag.design.occasion_groups import matching_columns
 from jaxtag.design.parameter_design import Design, Specification
-from jaxtag.design.parameters import Parameter
 from jaxtag.design.population import Population, occasion_table
 from jaxtag.design.quantities import as_newdata, distinct_quantities
 from jaxtag.design.specification import specify
@@ -27,46 +27,90 @@ from jaxtag.engine.by_animal.layout import AnimalLayout, AnyLayout, goes_by_anim
 from jaxtag.engine.by_animal.objective import SideBySide
 from jaxtag.engine.cells.layout import Layout
 from jaxtag.engine.events import Events
+from jaxtag.engine.family import Family
 from jaxtag.engine.occasion_cautions import occasion_cautions
 from jaxtag.engine.paths import counts_sightings
 from jaxtag.engine.random_effects.quadrature import Quadrature, self_adapting
 from jaxtag.engine.random_effects.terms import Terms
-from jaxtag.engine.real_values import Aggregate, Derived, RealValues, real_values
+from jaxtag.engine.real_values import Aggregate, RealValues, real_values
 from jaxtag.engine.runtime.compilation import Program
 from jaxtag.engine.structure import Animals, Structure
 from jaxtag.errors import JaxtagError, suggest
 from jaxtag.formulas.levels import listing
 from jaxtag.jax_settings import with_standard_settings
-from jaxtag.likelihoods.process import Process, arguments
 from jaxtag.likelihoods.recovery import is_recovery
+from jaxtag.likelihoods.values import arguments
 from jaxtag.limits import MAX_COEFFICIENTS
 
 Settings = Mapping[str, dict[str, Any]]  # the user's `fixed`, `same` and `links`
 _compiled_log_likelihood = Program(lambda objective, coef: -objective.value(coef), static=0)
 
 
-@dataclass(frozen=True, eq=False)
-class Family:
-    """What a family declares, for one data set and one choice of its options."""
+class _Shared(NamedTuple):
+    """What models that differ only in their formulas have in common."""
 
-    name: str
-    built_in: bool
-    parameters: Sequence[Parameter]
-    process: Process
-    options: Mapping[str, Any]  # the family's own, as they were given
-    default_starts: int
-    derived: Mapping[str, Derived | Aggregate]
-    captions: Mapping[str, str]  # what to say beside a parameter's name over its table
-    known: Callable[[Histories], dict[str, np.ndarray]]  # values of each row that the process takes like parameters
-    screen: Callable[[Mapping[str, str], Settings], Mapping[str, str]]  # refuses formulas, or leaves some out
-    retention: Callable[..., pd.DataFrame] | None  # for a family that models the loss of marks
-    n_eff: Callable[[Animals], float] | None = None  # the sample size of AICc, if that is not the releases
-    groups: tuple[str, ...] = ()  # the columns that part the animals into populations
-    cautions: Callable[[Any], list[str]] | None = None  # of its own, about a built model
-    visit_every: int | None = None  # the days between visits to simulated nests
-    meanings: Mapping[str, str] = field(default_factory=dict)  # parameters and derived quantities in plain words
-    headline: tuple[str, ...] = ()  # what a study of this kind is for, if that is not the first parameter
-    method: str = ""  # how a methods section names it, with its sources
+    family: Family
+    animals: Animals
+    designs: dict[Specification, Design]
+
+
+_SHARED: ContextVar[dict[Any, _Shared] | None] = ContextVar("shared", default=None)
+
+
+@contextmanager
+def sharing(cache: dict[Any, _Shared]) -> Iterator[None]:
+    """Models that are built within share their animals and their designs. They must have the same `occasions`."""
+    token = _SHARED.set(cache)
+    try:
+        yield
+    finally:
+        _SHARED.reset(token)
+
+
+def _shared(family: Family, data: Histories, occasions: Any) -> _Shared:
+    cache = _SHARED.get()
+    if cache is None:
+        return _read_by(family, data, occasions)
+    # A constructor may make its functions anew each time, so a declaration is known by its shape.
+    parameters = tuple((each.name, each.variables, each.fixed, each.same) for each in family.parameters)
+    key = family.name, id(data), repr(family.options), parameters, family.process.states, family.process.codes
+    if key not in cache:
+        cache[key] = _read_by(family, data, occasions)
+    return cache[key]
+
+
+def _read_by(family: Family, data: Histories, occasions: Any) -> _Shared:
+    """The data as a family reads them."""
+    process = family.process
+    population = Population(
+        data=data,
+        layout=process.layout,
+        occasions=occasion_table(occasions),
+        recaptures=not is_recovery(process),
+        sessions=process.sessions,
+        groups=family.groups,
+        following=Following(family.options.get("visit_every")) if process.followed else None,
+    )
+    inputs = family.known(data)
+    if not process.sessions and not population.encounters.intervals.all():
+        raise JaxtagError(
+            f"{data.source} has intervals of 0, which join occasions into sessions, but {family.name} has no "
+            "sessions. Use RobustDesign, or give each interval its length; closed captures need no intervals."
+        )
+    matching_columns(population.occasions, data.covariates, process.sessions)  # refuses a repeated time, used or not
+    events = Events(process, family.parameters, inputs)
+    animals = Animals(population.of(data, inputs), events)
+    if not (animals.paths.end > animals.paths.start).any():
+        raise JaxtagError(
+            f"in {data.source}, no animal is released before the last occasion, so nothing can be estimated."
+        )
+    parameters = [
+        replace(each, at_first_capture=True)
+        if each.name in events.at_release and (each.at == "occasion" or events.models_first_event)
+        else each
+        for each in family.parameters
+    ]
+    return _Shared(family=replace(family, parameters=parameters), animals=animals, designs={})
 
 
 class BuiltModel:
@@ -79,27 +123,15 @@ class BuiltModel:
     def __init__(
         self, family: Family, data: Histories, formulas: Mapping[str, str], settings: Settings, occasions: Any
     ) -> None:
-        self.family, self.data, self.process = family, data, family.process
-        table, process = occasion_table(occasions), family.process
-        following = Following(family.visit_every) if process.followed else None
-        population = Population(
-            data, process.layout, table, not is_recovery(process), {}, process.sessions, False, family.groups, following
-        )
-        if not process.sessions and not population.encounters.intervals.all():
-            raise JaxtagError(
-                f"{data.source} has intervals of 0, which join occasions into sessions, but {family.name} has no "
-                "sessions. Use RobustDesign, or give each interval its length; closed captures need no intervals."
-            )
-        self.population = population.of(data, family.known(data))
+        shared = _shared(family, data, occasions)
+        self.family = replace(family, parameters=shared.family.parameters, process=shared.family.process)
+        self.data = data
+        self.process = self.family.process
+        self.animals = shared.animals
+        self.population = shared.animals.population
         self.settings = self._with_conditions(settings)
-        matching_columns(table, data.covariates, process.sessions)  # refuses a repeated time, used or not
-        self.animals = Animals(self.population, Events(self.process, family.parameters, list(self.population.inputs)))
-        paths = self.animals.paths
-        if not (paths.end > paths.start).any():
-            raise JaxtagError(
-                f"in {data.source}, no animal is released before the last occasion, so nothing can be estimated."
-            )
-        self._design(formulas, {})
+        self.given = dict(formulas)
+        self._design(shared.designs)
 
     def _with_conditions(self, settings: Settings) -> Settings:
         """The settings, with values that are fixed by time written as conditions, which is how they are saved."""
@@ -109,8 +141,7 @@ class BuiltModel:
                 fixed[parameter.name] = as_conditions(self.population, parameter, fixed[parameter.name])
         return {**settings, "fixed": fixed}
 
-    def _design(self, formulas: Mapping[str, str], designs: dict[Specification, Design]) -> None:
-        self.given = dict(self.family.screen(formulas, self.settings))
+    def _design(self, designs: dict[Specification, Design]) -> None:
         specifications = specify(self.family.name, self.family.parameters, self.given, **self.settings)
         if not self.lists_every_level:
             specifications = with_latent(self.population, specifications, self.process.first_capture is not None)
@@ -124,16 +155,10 @@ class BuiltModel:
         if self.structure.size > MAX_COEFFICIENTS:
             raise JaxtagError(f"the model has {self.structure.size:,} coefficients; the limit is {MAX_COEFFICIENTS:,}.")
 
-    def with_formulas(self, formulas: Mapping[str, str], designs: dict[Specification, Design]) -> Self:
-        """This model with other formulas. `designs` holds those already built for the same animals."""
-        model: Self = copy.copy(self)
-        model._design(self.given | dict(formulas), designs)
-        return model
-
     def list_every_level(self) -> None:
         """Make each level of each random term a coefficient."""
         self.lists_every_level = True
-        self._design(self.given, {})
+        self._design({})
 
     @property
     def has_basis(self) -> bool:
@@ -143,7 +168,7 @@ class BuiltModel:
     def take_knots_from_all_terms(self) -> None:
         """Place the knots as they were in a model that was saved in format 1."""
         self.knots_from_all_terms = True
-        self._design(self.given, {})
+        self._design({})
 
     def on(self, data: Histories) -> Structure:
         """This model's coefficients, for another data set of the same study."""
@@ -178,7 +203,8 @@ class BuiltModel:
     @cached_property
     def n_eff(self) -> float:
         """The sample size of AICc."""
-        size = float(self.animals.releases if self.family.n_eff is None else self.family.n_eff(self.animals))
+        counted = self.family.n_eff
+        size = float(counted(self.animals) if callable(counted) else self.animals.sample_size(counted))
         return int(size) if size.is_integer() else size
 
     @property

@@ -8,7 +8,7 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtag.likelihoods.process import total
+from jaxtag.likelihoods.arrays import total
 
 # The effort of an evaluation: no Hessian, one that is estimated from part of the data, or the exact one.
 GRADIENT = 0

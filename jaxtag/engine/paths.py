@@ -16,7 +16,7 @@ from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.likelihoods.process import Process
 
 MISSED = "."
-# The root of a path of one step that is only an aside: its probability is that of its report, given survival.
+# The initial state of a path of one step that is only an aside: its probability is that of its report, given survival.
 SURVIVOR = -2
 
 
@@ -33,13 +33,19 @@ class Paths(NamedTuple):
     def take(self, rows: np.ndarray) -> "Paths":
         return Paths(*(array[..., rows] for array in self))
 
+    def under_way(self, step: int) -> np.ndarray:
+        """The paths that take a step."""
+        return np.flatnonzero((self.start <= step) & (step < self.end))
+
     def asides(self, events: Events) -> np.ndarray:
         """[steps, paths] where a report is a factor of its own, since that step's or a later event proves survival."""
         found = np.zeros(self.events.shape, dtype=bool)
-        seen_later, seen = self.initial_state == SURVIVOR, events.blank != np.arange(len(events.blank))
+        seen_later = self.initial_state == SURVIVOR
+        seen = events.blank != np.arange(len(events.blank))
         reported = events.report != events.missed_report
         for step in reversed(range(len(found) * events.has_asides)):
-            event, active = self.events[step], (self.start <= step) & (step < self.end)
+            event = self.events[step]
+            active = (self.start <= step) & (step < self.end)
             found[step] = active & reported[event] & (seen_later | events.is_capture[event])
             seen_later |= active & seen[event]
         return found
@@ -57,8 +63,10 @@ class Paths(NamedTuple):
 
 def observed_paths(population: Population, events: Events) -> Paths:
     """A path for each row of the data. Refuses symbols that the process cannot mean."""
-    data, encounters, process = population.data, population.encounters, events.process
-    rows, steps = len(data), population.steps
+    data = population.data
+    encounters = population.encounters
+    process = events.process
+    rows = len(data)
     if population.follow_up is not None:
         return _followed_paths(population, population.follow_up, events)
     if population.layout == "LLLL" and data.likely_layout == "LDLD":
@@ -79,8 +87,8 @@ def observed_paths(population: Population, events: Events) -> Paths:
         remedy = "Animals that were never seen have no such record. Write 0, and fix capture at 0 for that occasion."
         data.refuse([((codes == events.missed_code).any(axis=0), "a history has a '.'", remedy)])
     start = encounters.first.astype(np.int32)
-    root = events.initial_state[codes[start, np.arange(rows)]]
-    end = np.where(data.freq < 0, encounters.last, steps).astype(np.int32)
+    initial_state = events.initial_state[codes[start, np.arange(rows)]]
+    end = np.where(data.freq < 0, encounters.last, population.steps).astype(np.int32)
     impossible = np.zeros(rows, dtype=bool)
     finished = np.zeros(rows, dtype=bool)
     seen = events.blank != np.arange(len(events.blank))
@@ -95,9 +103,9 @@ def observed_paths(population: Population, events: Events) -> Paths:
     data.refuse(
         [
             (
-                root < 0,
+                initial_state < 0,
                 "the code at first release does not tell the animal's state",
-                "Give the process a release function that says which states it stands for.",
+                "Correct it, or give the process `initial` probabilities or a release function that allow for it.",
             ),
             (
                 impossible,
@@ -106,16 +114,29 @@ def observed_paths(population: Population, events: Events) -> Paths:
             ),
         ]
     )
-    return Paths(np.arange(rows), start, end, root, np.ones(rows, dtype=bool), happened)
+    return _from_release(start, end, initial_state, happened)
+
+
+def _from_release(start: np.ndarray, end: np.ndarray, initial_state: np.ndarray, happened: np.ndarray) -> Paths:
+    return Paths(
+        animal=np.arange(len(start)),
+        start=start,
+        end=end,
+        initial_state=initial_state,
+        caught=np.ones(len(start), dtype=bool),
+        events=happened,
+    )
 
 
 def _followed_paths(population: Population, follow_up: FollowUp, events: Events) -> Paths:
     """An animal is alive at every check but the one that finds it dead. A nest's failure has no report to date it."""
-    data, encounters, process = population.data, population.encounters, events.process
+    encounters = population.encounters
+    process = events.process
     start, end, died, _, checked = follow_up
-    dead, is_dated = np.flatnonzero(died), not isinstance(data, Nests)
-    alive, unchecked = events.number(0 if is_dated else events.missed_report, 1), len(events.code) - 1
-    happened = np.where(checked, events.dtype.type(alive), events.dtype.type(unchecked))
+    dead = np.flatnonzero(died)
+    is_dated = not isinstance(population.data, Nests)
+    alive = events.number(0 if is_dated else events.missed_report, 1)
+    happened = np.where(checked, events.dtype.type(alive), events.unobserved)
     happened[end[dead] - 1, dead] = events.number(events.missed_report, 0)
     if is_dated:
         assert encounters.reports is not None
@@ -124,8 +145,7 @@ def _followed_paths(population: Population, follow_up: FollowUp, events: Events)
         happened[end[dead] - 1, dead] = events.number(reports[end[dead] - 1, dead], 0)
     if not 0 <= events.initial_state[1] < len(process.states):
         raise JaxtagError("in a followed process, exactly one state must show the code '1'.")
-    root = np.full(len(data), events.initial_state[1])
-    return Paths(np.arange(len(data)), start, end, root, np.ones(len(data), dtype=bool), happened)
+    return _from_release(start, end, np.full(len(start), events.initial_state[1]), happened)
 
 
 def counts_sightings(data: Histories, process: Process) -> bool:
@@ -147,7 +167,8 @@ def _translate(
         symbols = tuple(symbol if symbol in known else "1" for symbol in symbols)
     foreign = [index for index, symbol in enumerate(symbols) if symbol not in known]
     if found := [index for index in foreign if (columns == index).any()]:
-        named, other = [symbols[index] for index in found], family_for([symbols[index] for index in found])
+        named = [symbols[index] for index in found]
+        other = family_for(named)
         remedy = f"This family reads {population.layout} histories, and allows {', '.join(known)} there. "
         remedy += "Correct the code" + (f", or use {other}." if other else ", or check the family.")
         if population.data.remarks.maybe_counts:

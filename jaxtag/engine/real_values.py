@@ -29,7 +29,11 @@ _RESULT_COLUMNS = {
 
 
 class Derived(NamedTuple):
-    """A quantity that a family reports beside its parameters: a function of them, and the link for its intervals."""
+    """A quantity that a family reports beside its parameters.
+
+    `function` takes parameters by name, and is called with NumPy's arrays and with JAX's. `link` is the scale of its
+    intervals: "logit" for a probability, "log" for anything else that is positive, or "identity".
+    """
 
     function: Callable[..., Any]
     link: str

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from jaxtag.arguments import one_of
 from jaxtag.design.distinct import codes_of, distinct
 from jaxtag.design.grid import Lookup
 from jaxtag.design.links import Array, Transform, namespace
@@ -55,12 +56,24 @@ class Animals:
     @cached_property
     def releases(self) -> float:
         """Releases that have an interval after them."""
-        paths, count = self.paths, np.zeros(len(self.paths.start))
+        paths = self.paths
+        count = np.zeros(len(paths.start))
         if self.population.follow_up is not None:
             count -= self.population.follow_up.gaps.sum(axis=0)
         for step in range(self.population.steps):
             count += paths.caught_before(step, self.events) & (step >= paths.start) & (step < paths.end)
         return float(count @ np.abs(self.population.data.freq))
+
+    def sample_size(self, counted: str) -> float:
+        """See `Family.n_eff`."""
+        freq = self.population.data.freq
+        if counted == "releases":
+            return self.releases
+        if counted == "animals times occasions":
+            return float(np.abs(freq).sum()) * (self.population.steps + 1)
+        captures = float(self.paths.captures(self.events).sum(axis=0) @ np.abs(freq))
+        sizes = {"captures": captures, "releases and last captures": captures + float(np.minimum(freq, 0).sum())}
+        return sizes[one_of("n_eff", counted, ["releases", "animals times occasions", *sizes])]
 
     @cached_property
     def catches(self) -> np.ndarray:
@@ -103,14 +116,16 @@ class Structure:
 
     @classmethod
     def _completed(cls, animals: Animals, designs: Sequence[Design], tables: Sequence[Table]) -> "Structure":
-        structure, process = cls(animals, tuple(designs), (*tables, *animals.inputs.values())), animals.events.process
+        structure = cls(animals=animals, designs=tuple(designs), tables=(*tables, *animals.inputs.values()))
+        process = animals.events.process
         if not process.takes(FIRST_STATE):
             return structure
         # Its values come from the other tables, and not from a design: a situation is an occasion and a kind.
         kind_of, examples = structure.kinds_before_marking
-        count, states = structure.population.steps * len(examples), len(process.states)
+        count = (structure.population.steps + 1) * len(examples)
+        states = len(process.states)
         even = np.full(count * states, 1 / states)
-        rows = Rows(np.zeros((len(even), 0)), 0 * even, even, even < 0)
+        rows = Rows(matrix=np.zeros((len(even), 0)), offset=0 * even, fixed=even, outside=even < 0)
         lookup = Lookup(kind_of, np.arange(count, dtype=np.int32).reshape(-1, len(examples)).T[..., None])
         return replace(structure, tables=(*structure.tables, Table(rows, None, lookup, states)))
 
@@ -129,20 +144,25 @@ class Structure:
 
     @cached_property
     def wiring(self) -> Wiring:
+        process = self.events.process
         slots = [
             Slot(
-                tuple(member.name for member in design.members),
-                design.parameter.keys,
-                design.transform,
-                design.parameter.on_occasion,
-                design.parameter.over_time,
+                names=tuple(member.name for member in design.members),
+                transform=design.transform,
+                components=len(design.parameter.components),
+                variables=design.parameter.variables,
+                on_occasion=design.parameter.on_occasion,
+                over_time=design.parameter.over_time,
             )
             for design in self.all_designs
         ]
-        known, process = Transform("log", "count", 1), self.events.process
-        slots += [Slot((name,), None, known, False) for name in self.animals.inputs]
-        slots += [Slot((FIRST_STATE,), tuple(process.states), known, False)] * (len(self.tables) - len(slots))
-        return Wiring(process, tuple(slots))
+        known = Transform(link="log", kind="count", group=1)
+        slots += [Slot(names=(name,), transform=known) for name in self.animals.inputs]
+        if len(slots) < len(self.tables):
+            states = (("state", tuple(process.states)),)
+            slots.append(Slot(names=(FIRST_STATE,), transform=known, components=len(process.states), variables=states))
+        at_release = self.events.at_release
+        return Wiring(process, tuple(slot._replace(at_release=bool(at_release & {*slot.names})) for slot in slots))
 
     @cached_property
     def spans(self) -> tuple[slice, ...]:
@@ -208,9 +228,9 @@ class Structure:
         """Each table's values [situations, components]. `coef` may be a JAX array."""
         triples = zip(self.tables, self.wiring.slots, self.spans, strict=True)
         values = [table.values(slot.transform, coef[span]) for table, slot, span in triples]
-        if FIRST_STATE in self.wiring.slots[-1].names:
+        if self.wiring.has_first_state:
             chances = self.first_chances(values)[0]
-            shares = [chances.state.get(state, 0 * chances.first)[:-1].ravel() for state in self.wiring.process.states]
+            shares = [chances.state.get(state, 0 * chances.first).ravel() for state in self.wiring.process.states]
             values[-1] = namespace(coef).stack(shares, axis=1)
         return values
 
@@ -218,6 +238,11 @@ class Structure:
         """Each table's situation for animals at a step; negative where a covariate that it needs is missing."""
         pairs = zip(self.tables, self.wiring.slots, strict=True)
         return [table.lookup(animal, step, caught) * ~(missed & slot.on_occasion) for table, slot in pairs]
+
+    def situations_at_release(self, animal: np.ndarray, occasion: np.ndarray | int) -> list[np.ndarray]:
+        """The same at a first capture, for the tables that the initial probabilities take. The others have 0."""
+        pairs = zip(self.tables, self.wiring.slots, strict=True)
+        return [table.lookup.at_release(animal, occasion, slot.on_occasion) * slot.at_release for table, slot in pairs]
 
     def values_at(self, table_values: Sequence[Array], situations: Sequence[np.ndarray]) -> Mapping[str, Any]:
         """What the process's functions take."""

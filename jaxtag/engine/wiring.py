@@ -1,11 +1,12 @@
 """Which table of values feeds which argument of a process's functions."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from jaxtag.design.links import Transform
-from jaxtag.likelihoods.process import Process, arguments
+from jaxtag.design.links import Array, Transform, namespace
+from jaxtag.likelihoods.process import Process
 from jaxtag.likelihoods.recovery import is_recovery
+from jaxtag.likelihoods.values import ByLevel, Values, Variables, arguments
 
 # Values that the engine gives a process, beside its parameters.
 INTERVAL = "interval"
@@ -17,10 +18,21 @@ class Slot(NamedTuple):
     """One table of values, and the parameters that take them."""
 
     names: tuple[str, ...]
-    keys: tuple[Hashable, ...] | None  # of its components, if it has a value for each level of some variables
     transform: Transform
-    on_occasion: bool
+    components: int = 1
+    variables: Variables = ()  # those that it has a value for each level of
+    on_occasion: bool = False
     over_time: bool = False
+    at_release: bool = False  # whether the initial probabilities depend on it
+
+    def named(self, components: Sequence[Array]) -> dict[str, Any]:
+        """Its components, in a list or along the first axis of an array, as a process takes them."""
+        return dict.fromkeys(self.names, ByLevel(self.variables, components) if self.variables else components[0])
+
+    @property
+    def idle(self) -> float:
+        """A value that is valid for each of its components."""
+        return 1 / max(2, self.transform.group)
 
 
 class Wiring(NamedTuple):
@@ -41,6 +53,11 @@ class Wiring(NamedTuple):
         return self.can_leave_range or is_recovery(self.process) or (first is not None and first.relative)
 
     @property
+    def has_first_state(self) -> bool:
+        """Whether the last slot holds the probability of each state, given the occasion of first capture."""
+        return FIRST_STATE in self.slots[-1].names
+
+    @property
     def before_marking(self) -> list[bool]:
         """Which slots the first captures depend on."""
         first = self.process.first_capture
@@ -58,19 +75,29 @@ class Wiring(NamedTuple):
             if index is not None and slot.over_time:
                 named |= dict.fromkeys(slot.names, table[index[0]].swapaxes(0, 1))
             elif index is not None:
-                columns = [table[index, each] for each in range(table.shape[1])]
-                own = columns[0] if slot.keys is None else dict(zip(slot.keys, columns, strict=True))
-                named |= dict.fromkeys(slot.names, own)
+                named |= slot.named([table[index, each] for each in range(table.shape[1])])
         return named
 
-    def name(self, components: Sequence[Sequence[Any] | None]) -> dict[str, Any]:
-        """Each slot's arrays, one for each component, under the names that the process knows."""
-        return {
-            name: arrays[0] if slot.keys is None else dict(zip(slot.keys, arrays, strict=True))
-            for slot, arrays in zip(self.slots, components, strict=True)
-            if arrays is not None
-            for name in slot.names
-        }
+    def name(self, components: Sequence[Sequence[Array] | None]) -> dict[str, Any]:
+        """Each slot's components, where it has them, under the names that the process knows."""
+        named: dict[str, Any] = {}
+        for slot, own in zip(self.slots, components, strict=True):
+            named |= {} if own is None else slot.named(own)
+        return named
+
+    def for_release(self, values: Values, is_release: Array = None) -> dict[str, Any]:
+        """What the initial probabilities take. A value is idle if they do not depend on it, or if not `is_release`."""
+        named: dict[str, Any] = {}
+        for slot in self.slots:
+            own = values.get(slot.names[0])
+            if own is None or not slot.at_release:
+                named |= slot.named([slot.idle] * slot.components)
+                continue
+            components = list(own.values()) if slot.variables else [own]
+            if is_release is not None:
+                components = [namespace(is_release, each).where(is_release, each, slot.idle) for each in components]
+            named |= slot.named(components)
+        return named
 
     def taken_by(self, *functions: Callable[..., Any] | None) -> list[bool]:
         """Which slots the functions of the process take."""

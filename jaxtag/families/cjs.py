@@ -2,6 +2,7 @@
 
 from jaxtag.api.model import Model
 from jaxtag.design.parameters import Parameter
+from jaxtag.engine.family import Family
 from jaxtag.likelihoods.cjs import PROCESS
 
 
@@ -26,9 +27,11 @@ class CJS(Model):
         Cormack (1964), Jolly (1965) and Seber (1965). Lebreton et al. (1992) describe its use with formulas.
     """
 
-    parameters = (
-        Parameter("Phi", per_time=True, start=0.7, meaning="apparent survival"),
-        Parameter("p", at="occasion", meaning="recapture probability"),
+    family = Family(
+        parameters=(
+            Parameter("Phi", per_time=True, start=0.7, meaning="apparent survival"),
+            Parameter("p", at="occasion", meaning="recapture probability"),
+        ),
+        process=PROCESS,
+        method="the Cormack-Jolly-Seber model for live recaptures (Cormack 1964; Jolly 1965; Seber 1965)",
     )
-    process = PROCESS
-    _method = "the Cormack-Jolly-Seber model for live recaptures (Cormack 1964; Jolly 1965; Seber 1965)"

@@ -7,44 +7,57 @@ from typing import Any
 
 import numpy as np
 
+from jaxtag.api.model import Model
 from jaxtag.arguments import one_of
 from jaxtag.data import Histories
 from jaxtag.design.parameters import Parameter
 from jaxtag.design.specification import is_constant
-from jaxtag.engine.structure import Animals
+from jaxtag.engine.family import Family
 from jaxtag.errors import JaxtagError
-from jaxtag.families.unmarked import COUNTED, HORVITZ_THOMPSON, Unmarked, captures
-from jaxtag.likelihoods.closed import CLASSES, closed_process, robust_process
+from jaxtag.families.unmarked import COUNTED, HORVITZ_THOMPSON, in_groups, planned_with_first_captures, with_unseen
+from jaxtag.likelihoods.closed import closed_process, robust_process
+from jaxtag.likelihoods.mixture import CLASSES, with_classes
 
 _S = Parameter("S", per_time=True, start=0.7, meaning="apparent survival")
+_LEAVING = Parameter("GammaDoublePrime", start=0.2, meaning="temporary emigration")
+_STAYING = Parameter("GammaPrime", start=0.3, after_capture=False, meaning="probability of staying away")
 _PI = Parameter("pi", at="session", start=0.4, meaning="share in the first class")
 _P = Parameter("p", at="occasion", start=0.3, before_marking=True, meaning="capture probability")
 _C = Parameter("c", at="occasion", start=0.3, within_session=True, same="p", meaning="recapture probability")
 
 
-def _animal_occasions(animals: Animals) -> float:
-    return float(np.abs(animals.population.data.freq).sum()) * (animals.population.steps + 1)
-
-
-class _ClosedCaptures(Unmarked):
-    _meanings, _headline = {"N": "abundance"}, ("N",)
-    _n_eff = staticmethod(_animal_occasions)
-    _counts_unseen: bool
-
+class _ClosedCaptures(Model):
     def __init__(self, data: Histories, *, by: str | Sequence[str] | None = None, **options: Any) -> None:
-        self._part_into_groups(data, by)
+        family = in_groups(self.family, data, by)
+        if family.process.first_capture and family.process.first_capture.unseen:
+            family = with_unseen(family, data, options)
         mixture = any(re.search(r"\bmixture\b", str(options.get(name))) for name in ("p", "c"))
         # In a set of models, the formula for pi is given to those without classes too.
         if not mixture and not is_constant(options.pop("pi", "1")):
             raise JaxtagError('pi is the share of the first of two classes. To have classes, write p="mixture".')
-        parameters = [replace(each, by={"mixture": CLASSES}) if mixture else each for each in (_P, _C)]
-        parameters += [self._unseen(data, options)] if self._counts_unseen else []
-        self.parameters = parameters + [_PI] * mixture
-        self.process = closed_process(mixture, self._counts_unseen)
-        self._derived = {"N": COUNTED if self._counts_unseen else HORVITZ_THOMPSON}
-        self._method += ", with two hidden classes of capture probability (Pledger 2000)" * mixture
-        self.default_starts = 6 if mixture else 1  # type: ignore[misc]
+        if mixture:
+            p, c, *others = family.parameters
+            family = replace(
+                family,
+                parameters=(replace(p, by={"mixture": CLASSES}), replace(c, by={"mixture": CLASSES}), *others, _PI),
+                process=with_classes(family.process),
+                default_starts=6,
+                method=f"{family.method}, with two hidden classes of capture probability (Pledger 2000)",
+            )
+        self.family = family
         super().__init__(data, **options)
+
+
+_CLOSED = Family(
+    parameters=(_P, _C),
+    process=closed_process(full=True),
+    derived={"N": COUNTED},
+    n_eff="animals times occasions",
+    meanings={"N": "abundance"},
+    headline=("N",),
+    method="the full-likelihood model for a closed population (Otis et al. 1978)",
+    plan=planned_with_first_captures,
+)
 
 
 class Closed(_ClosedCaptures):
@@ -73,8 +86,7 @@ class Closed(_ClosedCaptures):
         Otis et al. (1978), and Pledger (2000) for hidden classes.
     """
 
-    _counts_unseen = True
-    _method = "the full-likelihood model for a closed population (Otis et al. 1978)"
+    family = _CLOSED
 
 
 class Huggins(_ClosedCaptures):
@@ -102,15 +114,15 @@ class Huggins(_ClosedCaptures):
         Huggins (1989), and Pledger (2000) for hidden classes.
     """
 
-    _counts_unseen = False
-    _method = "the conditional-likelihood model for a closed population (Huggins 1989)"
+    family = replace(
+        _CLOSED,
+        process=closed_process(full=False),
+        derived={"N": HORVITZ_THOMPSON},
+        method="the conditional-likelihood model for a closed population (Huggins 1989)",
+    )
 
 
-def _releases(animals: Animals) -> float:
-    return captures(animals) + float(np.minimum(animals.population.data.freq, 0).sum())
-
-
-class RobustDesign(Unmarked):
+class RobustDesign(Model):
     """Survival, temporary emigration and the abundance `N` in each session, from sessions of closed captures.
 
     Args:
@@ -137,9 +149,16 @@ class RobustDesign(Unmarked):
         Kendall, Nichols and Hines (1997).
     """
 
-    _n_eff = staticmethod(_releases)
-    _meanings, _headline = {"N": "abundance"}, ("N", "S")
-    _method = "the robust design (Kendall et al. 1997)"
+    family = Family(
+        parameters=(_S, _LEAVING, _STAYING, _P, _C),
+        process=robust_process(full=False),
+        derived={"N": HORVITZ_THOMPSON},
+        n_eff="releases and last captures",
+        meanings={"N": "abundance"},
+        headline=("N", "S"),
+        method="the robust design (Kendall et al. 1997)",
+        plan=planned_with_first_captures,
+    )
 
     def __init__(
         self,
@@ -152,20 +171,15 @@ class RobustDesign(Unmarked):
     ) -> None:
         full = one_of("abundance", abundance, ["huggins", "full"]) == "full"
         emigration = one_of("emigration", emigration, ["markov", "random", "none"])
-        self._options = {"abundance": abundance.lower(), "emigration": emigration}
-        self._part_into_groups(data, by)
+        family = replace(self.family, options={"abundance": abundance.lower(), "emigration": emigration})
+        family = in_groups(family, data, by)
         if data.intervals is None or data.intervals.all() or not data.intervals.any():
             raise JaxtagError(
                 f"a robust design needs two or more sessions, and {data.source} does not have them. Read it with "
                 "intervals of 0 between the occasions of a session, as in intervals=[0, 0, 1, 0, 0]."
             )
-        leaving = Parameter(
-            "GammaDoublePrime", start=0.2, fixed=0.0 if emigration == "none" else None, meaning="temporary emigration"
-        )
-        staying = Parameter(
-            "GammaPrime", start=0.3, fixed=leaving.fixed, after_capture=False, meaning="probability of staying away"
-        )
-        staying = replace(staying, same=leaving.name) if emigration == "random" else staying
+        leaving = replace(_LEAVING, fixed=0.0 if emigration == "none" else None)
+        staying = replace(_STAYING, fixed=leaving.fixed, same=leaving.name if emigration == "random" else None)
         for name in (each.name for each in (leaving, staying) if each.fixed is not None or each.same):
             if not is_constant(options.pop(name, "1")) or np.any((options.get("fixed") or {}).get(name, 0) != 0):
                 raise JaxtagError(
@@ -173,7 +187,8 @@ class RobustDesign(Unmarked):
                 )
         if not full and options.keys() & {"f0", "N"}:
             raise JaxtagError('f0 is a parameter only with abundance="full". Add that, or leave f0 out.')
-        unseen = [self._unseen(data, options)] if full else []
-        self.parameters = (_S, leaving, staying, _P, _C, *unseen)
-        self.process, self._derived = robust_process(full), {"N": COUNTED if full else HORVITZ_THOMPSON}
+        self.family = replace(family, parameters=(_S, leaving, staying, _P, _C))
+        if full:
+            counting = replace(self.family, process=robust_process(full=True), derived={"N": COUNTED})
+            self.family = with_unseen(counting, data, options)
         super().__init__(data, **options)

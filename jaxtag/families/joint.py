@@ -1,15 +1,16 @@
 """The families for live and dead encounters together."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from jaxtag.api.model import Model
-from jaxtag.arguments import one_of
+from jaxtag.arguments import as_mapping, one_of
 from jaxtag.data import Histories
 from jaxtag.design.parameters import Parameter
 from jaxtag.design.specification import is_constant
-from jaxtag.engine.model import Settings
+from jaxtag.engine.family import Family
 from jaxtag.errors import JaxtagError
 from jaxtag.likelihoods.barker import PROCESS as BARKER
 from jaxtag.likelihoods.burnham import PROCESS as BURNHAM
@@ -27,28 +28,21 @@ _EMIGRATION: dict[str, dict[str, float]] = {
 }
 
 
-class _Joint(Model):
-    def _restrict(self, emigration: str, *parameters: Parameter) -> None:
-        """Declare the parameters, with those fixed that the kind of emigration leaves no room for."""
-        self._options = {"emigration": emigration}
-        self.parameters = [replace(each, fixed=_EMIGRATION[emigration].get(each.name)) for each in parameters]
-
-    def _screen(self, formulas: Mapping[str, str], settings: Settings) -> Mapping[str, str]:
-        for name, value in ((each.name, each.fixed) for each in self.parameters if each.fixed is not None):
-            if (
-                not is_constant(formulas.get(name, "1"))
-                or name in settings["same"]
-                or settings["fixed"].get(name, value) != value
-            ):
-                raise JaxtagError(
-                    f"{self._options['emigration']} emigration fixes {name} at {value:g}, so {name} can have no "
-                    "formula or other value. Leave it out, or choose another kind of emigration."
-                )
-        restricted = {each.name for each in self.parameters if each.fixed is not None}
-        return {name: formula for name, formula in formulas.items() if name not in restricted}
+def _restricted(family: Family, emigration: str, options: dict[str, Any]) -> Family:
+    """With those parameters fixed that the kind of emigration leaves no room for. Their formulas leave `options`."""
+    fixed = as_mapping("fixed", options.get("fixed"), '{"r": 0}')
+    same = as_mapping("same", options.get("same"), '{"RPrime": "R"}')
+    parameters = [replace(each, fixed=_EMIGRATION[emigration].get(each.name)) for each in family.parameters]
+    for name, value in ((each.name, each.fixed) for each in parameters if each.fixed is not None):
+        if not is_constant(options.pop(name, "1")) or name in same or not np.array_equal(fixed.get(name, value), value):
+            raise JaxtagError(
+                f"{emigration} emigration fixes {name} at {value:g}, so {name} can have no formula or other value. "
+                "Leave it out, or choose another kind of emigration."
+            )
+    return replace(family, parameters=parameters, options={"emigration": emigration})
 
 
-class Burnham(_Joint):
+class Burnham(Model):
     """Burnham's model, for marked animals that are both recaptured alive and reported dead.
 
     Args:
@@ -73,17 +67,21 @@ class Burnham(_Joint):
         Burnham (1993).
     """
 
-    process = BURNHAM
-    _method = "the joint model for live recaptures and dead recoveries (Burnham 1993)"
+    family = Family(
+        parameters=(_S, _P, _R, _F),
+        process=BURNHAM,
+        method="the joint model for live recaptures and dead recoveries (Burnham 1993)",
+    )
 
     def __init__(self, data: Histories, *, emigration: str = "permanent", **options: Any) -> None:
         emigration = one_of("emigration", emigration, list(_EMIGRATION))
         returning = (_F_PRIME,) if emigration == "markov" else ()
-        self._restrict(emigration, _S, _P, _R, _F, *returning)
+        family = replace(self.family, parameters=(*self.family.parameters, *returning))
+        self.family = _restricted(family, emigration, options)
         super().__init__(data, **options)
 
 
-class Barker(_Joint):
+class Barker(Model):
     """Barker's model, for marked animals that are recaptured, resighted between occasions and reported dead.
 
     Args:
@@ -110,14 +108,20 @@ class Barker(_Joint):
         Barker (1997). Barker and White (2001) describe its use and the kinds of emigration.
     """
 
-    process = BARKER
-    _method = "the joint model for live recaptures, resightings and dead recoveries (Barker 1997)"
-
-    def __init__(self, data: Histories, *, emigration: str = "markov", **options: Any) -> None:
-        emigration = one_of("emigration", emigration, list(_EMIGRATION))
-        resighting = (
+    family = Family(
+        parameters=(
+            _S,
+            _P,
+            _R,
             Parameter("R", start=0.3, meaning="resighting probability"),
             Parameter("RPrime", start=0.15, meaning="resighting before death"),
-        )
-        self._restrict(emigration, _S, _P, _R, *resighting, _F, _F_PRIME)
+            _F,
+            _F_PRIME,
+        ),
+        process=BARKER,
+        method="the joint model for live recaptures, resightings and dead recoveries (Barker 1997)",
+    )
+
+    def __init__(self, data: Histories, *, emigration: str = "markov", **options: Any) -> None:
+        self.family = _restricted(self.family, one_of("emigration", emigration, list(_EMIGRATION)), options)
         super().__init__(data, **options)

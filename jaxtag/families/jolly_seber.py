@@ -1,18 +1,19 @@
 """The families for recruitment and abundance in an open population."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from jaxtag.api.model import check_data
+from jaxtag.api.model import Model, check_data
 from jaxtag.data import Histories
 from jaxtag.design.links import Array, namespace
 from jaxtag.design.parameters import Parameter
 from jaxtag.engine.abundance import Abundance
+from jaxtag.engine.family import Family
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.real_values import Derived
 from jaxtag.errors import JaxtagError
-from jaxtag.families.unmarked import COUNTED, Unmarked, captures
+from jaxtag.families.unmarked import COUNTED, in_groups, planned_with_first_captures, with_unseen
 from jaxtag.likelihoods import jolly_seber
 from jaxtag.likelihoods.first_capture import recurrence
 
@@ -40,7 +41,7 @@ def _gross_total(caught: Array, f0: Array, pent: Array, Phi: Array) -> Array:
     return (caught + f0) * pent[:1] + _gross_births(caught, f0, pent, Phi).sum(axis=0, keepdims=True)
 
 
-class POPAN(Unmarked):
+class POPAN(Model):
     """Survival, entry and abundance in an open population, from live captures.
 
     The fit also gives the abundance `N` on each occasion, the superpopulation `N_super`, the entries `B` in each
@@ -68,30 +69,34 @@ class POPAN(Unmarked):
         Schwarz and Arnason (1996).
     """
 
-    process = jolly_seber.POPAN
-    _method = "the POPAN form of the Jolly-Seber model (Schwarz and Arnason 1996)"
-    _headline = ("N_super", "N", "Phi")
-    _meanings: Mapping[str, str] = {
-        "N_super": "superpopulation size",
-        "N": "abundance",
-        "B": "net number of entries",
-        "B_gross": "gross number of entries",
-        "N_gross": "gross superpopulation size",
-    }
-    _n_eff = staticmethod(captures)
-
-    def __init__(self, data: Histories, *, by: str | Sequence[str] | None = None, **options: Any) -> None:
-        self._part_into_groups(data, by)
-        times = tuple(data.encounters("LLLL").times.tolist())
-        entry = Parameter("pent", at="session", by={"time": times}, sums_over=1, meaning="entry probability")
-        self.parameters = (_PHI, _P, entry, self._unseen(data, options))
-        self._derived = {
+    family = Family(
+        parameters=(_PHI, _P),
+        process=jolly_seber.POPAN,
+        derived={
             "N_super": replace(COUNTED, spread_of_unseen=False),
             "N": Abundance(_present, "occasion", at_least_caught=True),
             "B": Abundance(_births, "interval"),
             "B_gross": Abundance(_gross_births, "interval"),
             "N_gross": Abundance(_gross_total, at_least_caught=True),
-        }
+        },
+        n_eff="captures",
+        meanings={
+            "N_super": "superpopulation size",
+            "N": "abundance",
+            "B": "net number of entries",
+            "B_gross": "gross number of entries",
+            "N_gross": "gross superpopulation size",
+        },
+        headline=("N_super", "N", "Phi"),
+        method="the POPAN form of the Jolly-Seber model (Schwarz and Arnason 1996)",
+        plan=planned_with_first_captures,
+    )
+
+    def __init__(self, data: Histories, *, by: str | Sequence[str] | None = None, **options: Any) -> None:
+        family = in_groups(self.family, data, by)
+        times = tuple(data.encounters("LLLL").times.tolist())
+        entry = Parameter("pent", at="session", by={"time": times}, sums_over=1, meaning="entry probability")
+        self.family = with_unseen(replace(family, parameters=(*family.parameters, entry)), data, options)
         super().__init__(data, **options)
 
 
@@ -137,7 +142,7 @@ _GAINS = {
 
 def _removals(model: BuiltModel) -> list[str]:
     removed = -model.data.freq[model.data.freq < 0].sum()
-    if removed <= _FEW_REMOVALS * captures(model.structure.animals):
+    if removed <= _FEW_REMOVALS * model.animals.sample_size("captures"):
         return []
     return [
         f"{removed:g} animals were removed at capture, but this model takes the population to grow as if they had "
@@ -146,7 +151,7 @@ def _removals(model: BuiltModel) -> list[str]:
     ]
 
 
-class Pradel(Unmarked):
+class Pradel(Model):
     """Survival, recruitment and population growth, from live captures.
 
     Give a formula or a value to only one of `f`, `Gamma` and `Lambda`; by default the model has `f`. The fit derives
@@ -173,9 +178,16 @@ class Pradel(Unmarked):
         Pradel (1996).
     """
 
-    _n_eff, _cautions = staticmethod(captures), staticmethod(_removals)
-    _meanings, _headline = {name: each.meaning for name, (each, _) in _GAINS.items()}, ("Lambda", "Phi")
-    _method = "the temporal symmetry model of survival and recruitment (Pradel 1996)"
+    family = Family(
+        parameters=(_PHI, _P, _GAINS["f"][0]),
+        process=jolly_seber.PRADEL["f"],
+        n_eff="captures",
+        meanings={name: each.meaning for name, (each, _) in _GAINS.items()},
+        headline=("Lambda", "Phi"),
+        method="the temporal symmetry model of survival and recruitment (Pradel 1996)",
+        cautions=_removals,
+        plan=planned_with_first_captures,
+    )
 
     def __init__(self, data: Histories, **options: Any) -> None:
         check_data(data)
@@ -183,6 +195,7 @@ class Pradel(Unmarked):
         chosen = [name for name in _GAINS if name in named] or ["f"]
         if len(chosen) > 1:
             raise JaxtagError(f"{' and '.join(chosen)} each follow from the other and Phi. Give a formula to only one.")
-        gain, self._derived = _GAINS[chosen[0]]
-        self.parameters, self.process = (_PHI, _P, gain), jolly_seber.PRADEL[chosen[0]]
+        gain, derived = _GAINS[chosen[0]]
+        process = jolly_seber.PRADEL[chosen[0]]
+        self.family = replace(self.family, parameters=(_PHI, _P, gain), process=process, derived=derived)
         super().__init__(data, **options)

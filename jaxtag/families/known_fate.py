@@ -1,23 +1,46 @@
 """The families for animals and nests whose fates are known."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxtag.api.model import Model, check_data
+from jaxtag.api.model import Model
 from jaxtag.arguments import whole_number
 from jaxtag.data import Histories
 from jaxtag.data.nests import Nests
 from jaxtag.design.follow_up import nests_followed_to_age
 from jaxtag.design.parameters import Parameter
-from jaxtag.engine.real_values import Aggregate
+from jaxtag.engine.family import Family
 from jaxtag.errors import JaxtagError
 from jaxtag.families.products import Product
 from jaxtag.likelihoods.known_fate import PROCESS
 from jaxtag.limits import MAX_OCCASIONS
 from jaxtag.planning.recipe import PlanDefaults
+
+
+def _refuse_nests(data: Histories) -> dict[str, np.ndarray]:
+    if isinstance(data, Nests):
+        raise JaxtagError(f"{data.source} holds nests, whose days of failure are not known. Use NestSurvival.")
+    return {}
+
+
+def _require_nests(data: Histories) -> dict[str, np.ndarray]:
+    if not isinstance(data, Nests):
+        raise JaxtagError(
+            f"{data.source} holds encounter histories, but NestSurvival needs a table of FirstFound, LastPresent, "
+            "LastChecked and Fate. For animals that are checked in every interval, use KnownFate."
+        )
+    return {}
+
+
+def _planned_nests(values: Any, options: Mapping[str, Any]) -> PlanDefaults:
+    days = _days("days", options.get("days"))
+    if days is None:
+        raise JaxtagError("a plan of nests needs days, the age at which a nest has succeeded and is left alone.")
+    return PlanDefaults("LDLD", ["1"], follow=partial(nests_followed_to_age, days), stay=days)
 
 
 class KnownFate(Model):
@@ -43,19 +66,16 @@ class KnownFate(Model):
         Pollock et al. (1989).
     """
 
-    parameters = (Parameter("S", per_time=True, start=0.85, meaning="survival"),)
-    process = PROCESS
-    _derived: Mapping[str, Aggregate] = {"S_overall": Product("S")}
-    _meanings: Mapping[str, str] = {"S_overall": "survival over the study"}
-    _captions: Mapping[str, str] = {"S": "for one unit of time"}
-    _headline = ("S", "S_overall")
-    _method = "the known-fate model, which allows late entry and censoring (Pollock et al. 1989)"
-
-    def known(self, data: Histories) -> dict[str, np.ndarray]:
-        """Nothing; but nests are refused."""
-        if isinstance(data, Nests):
-            raise JaxtagError(f"{data.source} holds nests, whose days of failure are not known. Use NestSurvival.")
-        return {}
+    family = Family(
+        parameters=(Parameter("S", per_time=True, start=0.85, meaning="survival"),),
+        process=PROCESS,
+        derived={"S_overall": Product("S")},
+        known=_refuse_nests,
+        meanings={"S_overall": "survival over the study"},
+        captions={"S": "for one unit of time"},
+        headline=("S", "S_overall"),
+        method="the known-fate model, which allows late entry and censoring (Pollock et al. 1989)",
+    )
 
 
 class NestSurvival(Model):
@@ -82,39 +102,29 @@ class NestSurvival(Model):
         Dinsmore, White and Knopf (2002).
     """
 
-    parameters = (Parameter("S", per_time=True, start=0.95, meaning="daily survival"),)
-    process = PROCESS
-    _method = "the model of daily nest survival (Dinsmore et al. 2002)"
+    family = Family(
+        parameters=(Parameter("S", per_time=True, start=0.95, meaning="daily survival"),),
+        process=PROCESS,
+        known=_require_nests,
+        captions={"S": "from which nest success follows if `days` gives the nesting period"},
+        method="the model of daily nest survival (Dinsmore et al. 2002)",
+        plan=_planned_nests,
+    )
 
     def __init__(
         self, data: Histories, *, days: int | None = None, visit_every: int | None = None, **options: Any
     ) -> None:
-        check_data(data)
-        self.known(data)
-        days, self._visit_every = _days("days", days), _days("visit_every", visit_every)
-        self._options = {"days": days, "visit_every": self._visit_every}
-        if days is None:
-            self._captions = {"S": "from which nest success follows if `days` gives the nesting period"}
-        else:
-            self._derived, self._headline = {"success": Product("S", days)}, ("S", "success")
-            self._meanings, self._captions = {"success": "nest success"}, {"success": f"over {days} days"}
-        super().__init__(data, **options)
-
-    def known(self, data: Histories) -> dict[str, np.ndarray]:
-        """Nothing; but any data other than nests are refused."""
-        if not isinstance(data, Nests):
-            raise JaxtagError(
-                f"{data.source} holds encounter histories, but NestSurvival needs a table of FirstFound, LastPresent, "
-                "LastChecked and Fate. For animals that are checked in every interval, use KnownFate."
+        days = _days("days", days)
+        self.family = replace(self.family, options={"days": days, "visit_every": _days("visit_every", visit_every)})
+        if days is not None:
+            self.family = replace(
+                self.family,
+                derived={"success": Product("S", days)},
+                meanings={"success": "nest success"},
+                captions={"success": f"over {days} days"},
+                headline=("S", "success"),
             )
-        return {}
-
-    @classmethod
-    def _plan_defaults(cls, values: Any, options: Mapping[str, Any]) -> PlanDefaults:
-        days = _days("days", options.get("days"))
-        if days is None:
-            raise JaxtagError("a plan of nests needs days, the age at which a nest has succeeded and is left alone.")
-        return PlanDefaults("LDLD", ["1"], follow=partial(nests_followed_to_age, days), stay=days)
+        super().__init__(data, **options)
 
 
 def _days(name: str, given: Any) -> int | None:

@@ -1,6 +1,8 @@
 """The family for live recaptures with the loss of marks."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from jaxtag.api.model import Model, check_data
 from jaxtag.data import Histories
 from jaxtag.design.parameters import Parameter
 from jaxtag.design.population import Population
+from jaxtag.engine.family import Family
 from jaxtag.errors import JaxtagError
 from jaxtag.families.cjs import CJS
 from jaxtag.families.retention import retention
@@ -34,6 +37,14 @@ _TWO_MARKS = Parameter(
     },
 )
 _TRUTH = dict.fromkeys(("yes", "y", "true", "t", "1"), 1.0) | dict.fromkeys(("no", "n", "false", "f", "0"), 0.0)
+
+
+def _planned_marks(values: Any, options: Mapping[str, Any]) -> PlanDefaults:
+    tau = values.get("tau") if isinstance(values, Mapping) else None
+    described = f"{options.get('tau')} {tau} {options.get('fixed')}"
+    four_outcomes = "tau" not in options and not isinstance(tau, Mapping) and np.size(np.array(tau, object)) == 4
+    double = "tag1" in described or "tag2" in described or four_outcomes
+    return PlanDefaults("LLLL", ["++" if double else "+"])
 
 
 class MarkLoss(Model):
@@ -61,9 +72,14 @@ class MarkLoss(Model):
         Laake et al. (2014).
     """
 
-    _retention = staticmethod(retention)
-    _method = "the Cormack-Jolly-Seber model with the loss of marks (Laake et al. 2014)"
-    _headline = ("Phi", "tau")
+    family = Family(
+        parameters=(*CJS.parameters, _ONE_MARK),
+        process=SINGLE,
+        headline=("Phi", "tau"),
+        method="the Cormack-Jolly-Seber model with the loss of marks (Laake et al. 2014)",
+        tables={"retention": retention},
+        plan=_planned_marks,
+    )
 
     def __init__(self, data: Histories, *, permanent: str | bool = False, **options: Any) -> None:
         check_data(data)
@@ -74,31 +90,28 @@ class MarkLoss(Model):
             single = [index for index, symbol in enumerate(data.symbols) if symbol in SINGLE.codes[1:]]
             remedy = "Write an animal that carries one mark as +- or -+, and as -- once it has lost it."
             data.refuse([(np.isin(data.codes, single).any(axis=1), "one mark is written among pairs", remedy)])
-        self._options = {"permanent": permanent if isinstance(permanent, str) else bool(permanent)}
-        self.process = DOUBLE if double else SINGLE
-        self._captions = {"tau": "the chance of each outcome for an animal that has both marks"} if double else {}
-        self.parameters = (*CJS.parameters, _TWO_MARKS if double else _ONE_MARK)
+        permanent = permanent if isinstance(permanent, str) else bool(permanent)
+        self.family = replace(self.family, options={"permanent": permanent}, known=partial(_recognisable, permanent))
+        if double:
+            self.family = replace(
+                self.family,
+                parameters=(*CJS.parameters, _TWO_MARKS),
+                process=DOUBLE,
+                captions={"tau": "the chance of each outcome for an animal that has both marks"},
+            )
         super().__init__(data, **options)
 
-    @classmethod
-    def _plan_defaults(cls, values: Any, options: Mapping[str, Any]) -> PlanDefaults:
-        tau = values.get("tau") if isinstance(values, Mapping) else None
-        described = f"{options.get('tau')} {tau} {options.get('fixed')}"
-        four_outcomes = "tau" not in options and not isinstance(tau, Mapping) and np.size(np.array(tau, object)) == 4
-        double = "tag1" in described or "tag2" in described or four_outcomes
-        return PlanDefaults("LLLL", ["++" if double else "+"])
 
-    def known(self, data: Histories) -> dict[str, np.ndarray]:
-        """Which animals have a permanent mark. Refuses a sighting without marks of any other."""
-        permanent = _permanent(data, self._options["permanent"])
-        bare = [index for index, symbol in enumerate(data.symbols) if symbol in ("-", "--")]
-        remedy = (
-            "It could not have been recognised. Give `permanent` the column that says which animals have "
-            "one, or write 0."
-        )
-        unrecognisable = np.isin(data.codes, bare).any(axis=1) & (permanent == 0)
-        data.refuse([(unrecognisable, "an animal with no permanent mark is seen without marks", remedy)])
-        return {"permanent": permanent}
+def _recognisable(given: str | bool, data: Histories) -> dict[str, np.ndarray]:
+    """Which animals have a permanent mark. Refuses a sighting without marks of any other."""
+    permanent = _permanent(data, given)
+    bare = [index for index, symbol in enumerate(data.symbols) if symbol in ("-", "--")]
+    remedy = (
+        "It could not have been recognised. Give `permanent` the column that says which animals have one, or write 0."
+    )
+    unrecognisable = np.isin(data.codes, bare).any(axis=1) & (permanent == 0)
+    data.refuse([(unrecognisable, "an animal with no permanent mark is seen without marks", remedy)])
+    return {"permanent": permanent}
 
 
 def _permanent(data: Histories, permanent: str | bool) -> np.ndarray:

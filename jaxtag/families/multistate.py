@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from jaxtag.api.model import Model, check_data
@@ -10,10 +11,35 @@ from jaxtag.data import Histories
 from jaxtag.design.fixing import as_conditions
 from jaxtag.design.parameters import Parameter
 from jaxtag.design.population import Population
+from jaxtag.engine.family import Family
 from jaxtag.errors import JaxtagError, suggest
 from jaxtag.likelihoods.multistate import multistate_process
 from jaxtag.limits import MAX_STRATA
 from jaxtag.planning.recipe import PlanDefaults
+
+
+def _parameters(strata: Sequence[str], recoveries: bool) -> tuple[Parameter, ...]:
+    by = {"stratum": tuple(strata)}
+    return (
+        Parameter("S", per_time=True, start=0.7, by=by, meaning="survival" if recoveries else "apparent survival"),
+        Parameter("p", at="occasion", by=by, meaning="recapture probability"),
+        Parameter(
+            "Psi",
+            start=0.2,
+            by=by | {"tostratum": tuple(strata)},
+            sums_over=1,
+            reference=operator.eq,
+            in_last_interval=False,
+            meaning="transition probability",
+        ),
+        *([Parameter("r", start=0.2, by=by, meaning="reporting probability")] if recoveries else []),
+    )
+
+
+def _planned_strata(values: Any, options: Mapping[str, Any]) -> PlanDefaults:
+    named = [*options, *(values if isinstance(values, Mapping) else ()), *(options.get("fixed") or ())]
+    # A stratum in which nothing is released can still be watched.
+    return PlanDefaults("LDLD" if "r" in named else "LLLL", ["A", "B"], {"unobservable": ()})
 
 
 class Multistate(Model):
@@ -43,9 +69,14 @@ class Multistate(Model):
         Arnason (1973) and Brownie et al. (1993). Barker, White and McDougall (2005) add dead recoveries.
     """
 
-    default_starts = 6
-    _method = "the multistate model (Arnason 1973; Brownie et al. 1993)"
-    _headline = ("S", "Psi")
+    family = Family(
+        parameters=_parameters(("A", "B"), recoveries=False),
+        process=multistate_process(("A", "B"), recoveries=False),
+        default_starts=6,
+        headline=("S", "Psi"),
+        method="the multistate model (Arnason 1973; Brownie et al. 1993)",
+        plan=_planned_strata,
+    )
 
     def __init__(
         self,
@@ -64,10 +95,14 @@ class Multistate(Model):
         names = seen if strata is None else _names(strata)
         hidden = [name for name in names if name not in seen] if unobservable is None else _names(unobservable)
         _check_strata(data, names, seen, hidden)
-        self._options = {"strata": names, "unobservable": hidden}
-
-        by = {"stratum": tuple(names)}
-        capture = Parameter("p", at="occasion", by=by, meaning="recapture probability")
+        self.family = replace(
+            self.family,
+            parameters=_parameters(names, recoveries),
+            process=multistate_process(names, recoveries),
+            options={"strata": names, "unobservable": hidden},
+            method=self.family.method + ", with dead recoveries (Barker et al. 2005)" * recoveries,
+        )
+        capture = self.family.parameters[1]
         zero = {f"stratum == '{name}'": 0.0 for name in hidden}
         fixed = as_mapping("fixed", options.pop("fixed", None), '{"r": 0}')
         if zero:
@@ -78,30 +113,7 @@ class Multistate(Model):
             fixed["p"] = {
                 (text if value == 0 or watched in text else f"({text}) & {watched}"): value for text, value in rules
             } | zero
-        moves = by | {"tostratum": tuple(names)}
-        self.process = multistate_process(names, recoveries)
-        self._method += ", with dead recoveries (Barker et al. 2005)" * recoveries
-        self.parameters = (
-            Parameter("S", per_time=True, start=0.7, by=by, meaning="survival" if recoveries else "apparent survival"),
-            capture,
-            Parameter(
-                "Psi",
-                start=0.2,
-                by=moves,
-                sums_over=1,
-                reference=operator.eq,
-                in_last_interval=False,
-                meaning="transition probability",
-            ),
-            *([Parameter("r", start=0.2, by=by, meaning="reporting probability")] if recoveries else []),
-        )
         super().__init__(data, fixed=fixed, **options)
-
-    @classmethod
-    def _plan_defaults(cls, values: Any, options: Mapping[str, Any]) -> PlanDefaults:
-        named = [*options, *(values if isinstance(values, Mapping) else ()), *(options.get("fixed") or ())]
-        # A stratum in which nothing is released can still be watched.
-        return PlanDefaults("LDLD" if "r" in named else "LLLL", ["A", "B"], {"unobservable": ()})
 
 
 def _names(given: Sequence[str]) -> list[str]:

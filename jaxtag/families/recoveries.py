@@ -1,6 +1,7 @@
 """The families for tag recoveries alone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from jaxtag.api.model import Model, check_data
@@ -8,6 +9,7 @@ from jaxtag.arguments import as_mapping, one_of
 from jaxtag.data import Histories
 from jaxtag.design.links import Array
 from jaxtag.design.parameters import Parameter
+from jaxtag.engine.family import Family
 from jaxtag.engine.real_values import Derived
 from jaxtag.errors import JaxtagError
 from jaxtag.likelihoods import recovery
@@ -34,12 +36,14 @@ class Brownie(Model):
         Brownie et al. (1985).
     """
 
-    parameters = (
-        Parameter("S", per_time=True, start=0.6, in_last_interval=False, meaning="survival"),
-        Parameter("f", start=0.08, meaning="recovery rate"),
+    family = Family(
+        parameters=(
+            Parameter("S", per_time=True, start=0.6, in_last_interval=False, meaning="survival"),
+            Parameter("f", start=0.08, meaning="recovery rate"),
+        ),
+        process=recovery.BROWNIE,
+        method="the tag-recovery model of survival and recovery rates (Brownie et al. 1985)",
     )
-    process = recovery.BROWNIE
-    _method = "the tag-recovery model of survival and recovery rates (Brownie et al. 1985)"
 
 
 class Seber(Model):
@@ -62,13 +66,15 @@ class Seber(Model):
         Seber (1970).
     """
 
-    parameters = (
-        Parameter("S", per_time=True, start=0.6, meaning="survival"),
-        Parameter("r", start=0.2, meaning="reporting probability"),
+    family = Family(
+        parameters=(
+            Parameter("S", per_time=True, start=0.6, meaning="survival"),
+            Parameter("r", start=0.2, meaning="reporting probability"),
+        ),
+        process=recovery.SEBER,
+        default_starts=3,
+        method="the tag-recovery model of survival and reporting probabilities (Seber 1970)",
     )
-    process = recovery.SEBER
-    _method = "the tag-recovery model of survival and reporting probabilities (Seber 1970)"
-    default_starts = 3
 
 
 def _total_mortality(F: Array, M: Array) -> Array:
@@ -97,6 +103,11 @@ _OF_RELEASE = (
     Parameter("reporting_alive", meaning="reporting of released fish"),
     Parameter("hooking", start=0.1, fixed=0.0, meaning="hooking mortality"),
 )
+
+
+def _planned_fishery(values: Any, options: Mapping[str, Any]) -> PlanDefaults:
+    named = _named(options) | set(values if isinstance(values, Mapping) else ())
+    return PlanDefaults("LDLD", ["1"], {"catch_and_release": "FA" in named})
 
 
 class InstantaneousRates(Model):
@@ -128,31 +139,41 @@ class InstantaneousRates(Model):
         Hoenig et al. (1998), and Jiang et al. (2007) for catch and release.
     """
 
-    parameters: Sequence[Parameter] = (
-        Parameter("F", kind="rate", per_time=True, start=0.2, meaning="fishing mortality"),
-        Parameter("M", kind="rate", per_time=True, start=0.2, meaning="natural mortality"),
-        Parameter("reporting", meaning="tag reporting rate"),
-        Parameter("retention", start=0.9, fixed=1.0, meaning="tag retention"),
+    family = Family(
+        parameters=(
+            Parameter("F", kind="rate", per_time=True, start=0.2, meaning="fishing mortality"),
+            Parameter("M", kind="rate", per_time=True, start=0.2, meaning="natural mortality"),
+            Parameter("reporting", meaning="tag reporting rate"),
+            Parameter("retention", start=0.9, fixed=1.0, meaning="tag retention"),
+        ),
+        process=recovery.FISHERIES["continuous"],
+        default_starts=3,
+        meanings={"S": "survival", "Z": "total mortality", "u": "exploitation rate"},
+        headline=("S", "F", "M"),
+        method="the instantaneous-rates model for tag returns (Hoenig et al. 1998)",
+        plan=_planned_fishery,
     )
-    default_starts = 3
-    _meanings, _headline = {"S": "survival", "Z": "total mortality", "u": "exploitation rate"}, ("S", "F", "M")
-    _method = "the instantaneous-rates model for tag returns (Hoenig et al. 1998)"
 
     def __init__(
         self, data: Histories, *, fishery: str = "continuous", catch_and_release: bool = False, **options: Any
     ) -> None:
         check_data(data)
         fishery = one_of("fishery", fishery, list(recovery.FISHERIES))
-        self._options, self.process = {"fishery": fishery}, recovery.FISHERIES[fishery]
         exploitation: Any = recovery.pulse_exploitation if fishery == "pulse" else recovery.continuous_exploitation
-        self._derived = {
-            "S": Derived(recovery.survival, "logit"),
-            "Z": Derived(_total_mortality, "log"),
-            "u": Derived(exploitation, "logit"),
-        }
+        self.family = replace(
+            self.family,
+            parameters=self.parameters,
+            process=recovery.FISHERIES[fishery],
+            derived={
+                "S": Derived(recovery.survival, "logit"),
+                "Z": Derived(_total_mortality, "log"),
+                "u": Derived(exploitation, "logit"),
+            },
+            options={"fishery": fishery},
+        )
         named = _named(options)
         if catch_and_release or recovery.FISHERIES_WITH_RELEASE[fishery].reports[-1] in data.symbols:
-            self._add_release(fishery, named)
+            self.family = _with_release(self.family, fishery, named)
             same = as_mapping("same", options.get("same"), '{"FA": "F"}')
             if "reporting_alive" not in named:
                 options["same"] = same | {"reporting_alive": "reporting"}
@@ -163,25 +184,25 @@ class InstantaneousRates(Model):
             )
         super().__init__(data, **options)
 
-    def _add_release(self, fishery: str, named: set[str]) -> None:
-        self._options = {"fishery": fishery, "catch_and_release": True}
-        self.process = recovery.FISHERIES_WITH_RELEASE[fishery]
-        self._method += ", with fish that are caught and released (Jiang et al. 2007)"
-        (F, M, reporting, retention), (FA, reporting_alive, hooking) = self.parameters, _OF_RELEASE
-        self.parameters = (F, FA, M, reporting, reporting_alive, retention, hooking)
-        harvest: Any = _pulse_harvest if fishery == "pulse" else _continuous_harvest
-        self._derived = {
+
+def _with_release(family: Family, fishery: str, named: set[str]) -> Family:
+    F, M, reporting, retention = family.parameters
+    FA, reporting_alive, hooking = _OF_RELEASE
+    harvest: Any = _pulse_harvest if fishery == "pulse" else _continuous_harvest
+    deaths = "with hooking mortality" if "hooking" in named else "if every fish that is let go survives"
+    return replace(
+        family,
+        parameters=(F, FA, M, reporting, reporting_alive, retention, hooking),
+        process=recovery.FISHERIES_WITH_RELEASE[fishery],
+        derived={
             "S": Derived(_fish_survival, "logit"),
             "Z": Derived(_fish_mortality, "log"),
             "u": Derived(harvest, "logit"),
-        }
-        deaths = "with hooking mortality" if "hooking" in named else "if every fish that is let go survives"
-        self._captions = dict.fromkeys(("S", "Z"), deaths)
-
-    @classmethod
-    def _plan_defaults(cls, values: Any, options: Mapping[str, Any]) -> PlanDefaults:
-        named = _named(options) | set(values if isinstance(values, Mapping) else ())
-        return PlanDefaults("LDLD", ["1"], {"catch_and_release": "FA" in named})
+        },
+        options={"fishery": fishery, "catch_and_release": True},
+        captions=dict.fromkeys(("S", "Z"), deaths),
+        method=f"{family.method}, with fish that are caught and released (Jiang et al. 2007)",
+    )
 
 
 def _named(options: Mapping[str, Any]) -> set[str]:

@@ -1,7 +1,6 @@
 """How long marks last: the probability that a living animal still has them, by time since marking."""
 
 from functools import partial
-from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,8 @@ from jaxtag.fitting.fitted import Fitted
 from jaxtag.fitting.intervals.quantity import Quantity, Scale
 from jaxtag.fitting.intervals.subjects import quantity_subject
 from jaxtag.fitting.intervals.wald import STATUSES, Estimates, normal_quantile
-from jaxtag.likelihoods.process import Process, call
+from jaxtag.likelihoods.hmm import predict
+from jaxtag.likelihoods.mark_loss import ONE_MARK, TWO_MARKS
 
 
 def retention(fit: Fitted, level: float, interval: str = "auto") -> pd.DataFrame:
@@ -67,7 +67,7 @@ def _curves(
     asked = fit.model.real_values("tau", newdata)
 
     def kept(coef: np.ndarray) -> dict[str, np.ndarray]:
-        return _kept(fit.model.process, parameter.keys, asked.values(coef).reshape(len(coef), len(steps), components))
+        return _kept(parameter.keys, asked.values(coef).reshape(len(coef), len(steps), components))
 
     status = fit.estimates(asked).status.reshape(len(steps), components)
     unknown = np.append(False, np.cumsum((status == "confounded").any(axis=1)) > 0)
@@ -94,17 +94,12 @@ def _columns(
     return {name: each for name, each in fit.chosen(subject, level, interval)._asdict().items() if name != "status"}
 
 
-def _kept(process: Process, keys: tuple | None, tau: np.ndarray) -> dict[str, np.ndarray]:
+def _kept(keys: tuple | None, tau: np.ndarray) -> dict[str, np.ndarray]:
     """From tau [points, steps, components], the probabilities [points, steps + 1] that a survivor has its marks."""
-    whole, bare = process.codes[1], process.codes[-1]
-    history = [{state: np.full(len(tau), float(state == whole)) for state in process.codes[1:]}]
+    marks = TWO_MARKS if keys else ONE_MARK
+    history = [[np.full(len(tau), float(state == 0)) for state in range(len(marks.states))]]
     for values in tau.transpose(1, 2, 0):
-        moves = call(
-            process.transition, {"Phi": 1.0, "tau": dict(zip(keys, values, strict=True)) if keys else values[0]}
-        )
-        after = {state: np.zeros(len(tau)) for state in history[-1]}
-        for old, new in product(after, repeat=2):
-            after[new] += history[-1][old] * moves[old].get(new, 0.0)
-        history.append(after)
-    intact, lost = (np.array([each[state] for each in history]).T for state in (whole, bare))
-    return {"both": intact, "at least one": 1 - lost} if keys else {"one": intact}
+        named = {"tau": dict(zip(keys, values, strict=True)) if keys else values[0]}
+        history.append(predict(marks.transitions(named), {0: 1.0}, history[-1]))
+    intact, *_, bare = np.array(history).transpose(1, 2, 0)
+    return {"both": intact, "at least one": 1 - bare} if keys else {"one": intact}

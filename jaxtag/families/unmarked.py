@@ -1,67 +1,53 @@
 """What the families that model unmarked animals share."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxtag.api.model import Model, check_data
+from jaxtag.api.model import check_data
 from jaxtag.data import Histories
 from jaxtag.design.distinct import codes_of, distinct
 from jaxtag.design.links import Array
-from jaxtag.design.parameter_design import Design, Specification
 from jaxtag.design.parameters import Parameter
 from jaxtag.design.population import Population
 from jaxtag.engine.abundance import Abundance
-from jaxtag.engine.structure import Animals
+from jaxtag.engine.family import Family
 from jaxtag.errors import JaxtagError
 from jaxtag.planning.recipe import PlanDefaults
 
 # A column of text with more levels than this, or with few animals to a level, is a note or a name and not a group.
-_MOST_GROUPS, _LEAST_IN_A_GROUP = 100, 4
+_MOST_GROUPS = 100
+_LEAST_IN_A_GROUP = 4
 
 
-class Unmarked(Model):
-    """A family whose formulas and data decide what it declares, so that other formulas make it anew."""
+def planned_with_first_captures(values: Any, options: Mapping[str, Any]) -> PlanDefaults:
+    return PlanDefaults(layout="LLLL", codes=["1"], first_captures=True)
 
-    _formulas_declare = True
 
-    @classmethod
-    def _plan_defaults(cls, values: Any, options: Mapping[str, Any]) -> PlanDefaults:
-        return PlanDefaults("LLLL", ["1"], first_captures=True)
+def in_groups(family: Family, data: Histories, by: str | Sequence[str] | None) -> Family:
+    """The populations are the data's groups whatever the formulas say, so that all models can be compared."""
+    check_data(data)
+    names = _factors(data) if by is None else _columns(data, by)
+    data.refuse(
+        (data.covariates[each].isna().to_numpy(), f"'{each}' is missing", "Fill it in, or leave it out of `by`.")
+        for each in names
+    )
+    return replace(family, groups=tuple(names), options={**family.options, **({} if by is None else {"by": names})})
 
-    def _with_formulas(self, formulas: Mapping[str, str], designs: dict[Specification, Design]) -> Self:
-        built = self._record
-        options: dict[str, Any] = {**self._options, **built.settings, "occasions": built.population.occasions}
-        options |= built.given | dict(formulas)
-        return type(self)(self.data, **options)
 
-    def _part_into_groups(self, data: Histories, by: str | Sequence[str] | None) -> None:
-        """The populations are the data's groups whatever the formulas say, so that all models can be compared."""
-        check_data(data)
-        names = _factors(data) if by is None else _columns(data, by)
-        data.refuse(
-            (data.covariates[each].isna().to_numpy(), f"'{each}' is missing", "Fill it in, or leave it out of `by`.")
-            for each in names
-        )
-        self._groups = tuple(names)
-        self._options = {**self._options, **({} if by is None else {"by": names})}
-
-    def _unseen(self, data: Histories, options: dict[str, Any]) -> Parameter:
-        """The parameter f0, whose formula RMark's users give as N."""
-        if "N" in options:
-            if "f0" in options:
-                raise JaxtagError("N is another name for the formula of f0. Give one of them.")
-            options["f0"] = options.pop("N")
-        groups = len(distinct((codes_of(data.covariates[name]) for name in self._groups), len(data))[1])
-        return Parameter(
-            "f0",
-            at="session",
-            kind="count",
-            start=max(0.3 * float(np.abs(data.freq).sum()) / groups, 1.0),
-            meaning="number never seen",
-        )
+def with_unseen(family: Family, data: Histories, options: dict[str, Any]) -> Family:
+    """With the parameter f0. RMark's users give its formula as N, which is renamed in `options`."""
+    if "N" in options:
+        if "f0" in options:
+            raise JaxtagError("N is another name for the formula of f0. Give one of them.")
+        options["f0"] = options.pop("N")
+    groups = len(distinct((codes_of(data.covariates[name]) for name in family.groups), len(data))[1])
+    start = max(0.3 * float(np.abs(data.freq).sum()) / groups, 1.0)
+    unseen = Parameter("f0", at="session", kind="count", start=start, meaning="number never seen")
+    return replace(family, parameters=(*family.parameters, unseen))
 
 
 def _factors(data: Histories) -> list[str]:
@@ -71,7 +57,8 @@ def _factors(data: Histories) -> list[str]:
         if isinstance(column.dtype, pd.CategoricalDtype) and column.notna().all():
             finer, firsts = distinct([group, codes_of(column)], len(data))
             if column.nunique() > 1 and len(firsts) <= min(_MOST_GROUPS, np.abs(data.freq).sum() / _LEAST_IN_A_GROUP):
-                group, names = finer, [*names, str(name)]
+                group = finer
+                names.append(str(name))
     return names
 
 
@@ -81,11 +68,6 @@ def _columns(data: Histories, by: str | Sequence[str]) -> list[str]:
     if any(kind != "covariate" for kind, _ in found):
         raise JaxtagError(f"`by` must name columns of {data.source}, such as sex, not {by!r}.")
     return [name for _, name in found]
-
-
-def captures(animals: Animals) -> float:
-    """Every capture, the first and the last included."""
-    return float(animals.paths.captures(animals.events).sum(axis=0) @ np.abs(animals.population.data.freq))
 
 
 def _seen_and_unseen(caught: Array, f0: Array) -> Array:

@@ -5,23 +5,28 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtag.jax_settings import with_standard_settings
-from jaxtag.likelihoods.burnham import STATES, observation
-from jaxtag.likelihoods.forward import by_step, history_log_likelihood
+from jaxtag.likelihoods.burnham import EMIGRATION
+from jaxtag.likelihoods.cjs import capture
+from jaxtag.likelihoods.combination import combine
+from jaxtag.likelihoods.histories import by_step, history_log_likelihood
 from jaxtag.likelihoods.process import Process
 
 
-def _transition(S: Array, r: Array, R: Array, RPrime: Array, F: Array, FPrime: Array) -> dict:
-    survives, unreported = {"0": S * (1 - R), "2": S * R}, (1 - S) * (1 - r)
-    dies = {("dead", "0"): unreported * (1 - RPrime), ("dead", "1"): (1 - S) * r, ("dead", "2"): unreported * RPrime}
+def _survival_and_reports(S: Array, r: Array, R: Array, RPrime: Array) -> dict:
+    unreported = (1 - S) * (1 - r)
     return {
-        origin: {("at risk", report): share * at_risk for report, share in survives.items()}
-        | {("away", report): share * (1 - at_risk) for report, share in survives.items()}
-        | dies
-        for origin, at_risk in {"at risk": F, "away": FPrime}.items()
+        "alive": {
+            ("alive", "0"): S * (1 - R),
+            ("alive", "2"): S * R,
+            ("dead", "0"): unreported * (1 - RPrime),
+            ("dead", "1"): (1 - S) * r,
+            ("dead", "2"): unreported * RPrime,
+        }
     }
 
 
-PROCESS = Process(STATES, codes=("1",), reports=("1", "2"), transition=_transition, observation=observation)
+_RESIGHTED = Process(("alive", "dead"), ("1",), _survival_and_reports, capture, reports=("1", "2"))
+PROCESS = combine(_RESIGHTED, EMIGRATION)
 
 
 @with_standard_settings
@@ -42,7 +47,8 @@ def barker(
     2.
     """
     histories = jnp.asarray(histories, dtype=int)
-    animals, occasions = histories.shape[0], histories.shape[1] // 2
+    animals = len(histories)
+    occasions = histories.shape[1] // 2
     throughout = {"S": S, "r": r, "R": R, "RPrime": RPrime}
     values = {name: by_step(name, value, animals, occasions) for name, value in throughout.items()}
     values |= {name: by_step(name, value, animals, occasions - 1, after=1) for name, value in {"p": p, "F": F}.items()}

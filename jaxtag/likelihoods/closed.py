@@ -8,44 +8,25 @@ from jax.typing import ArrayLike
 
 from jaxtag.design.links import Array
 from jaxtag.jax_settings import with_standard_settings
-from jaxtag.likelihoods.first_capture import by_occasion, recurrence, whole_log_likelihood
-from jaxtag.likelihoods.forward import by_step
+from jaxtag.likelihoods.first_capture import recurrence
+from jaxtag.likelihoods.histories import by_occasion, by_step, whole_log_likelihood
+from jaxtag.likelihoods.mixture import CLASSES, MIXTURE, with_classes
 from jaxtag.likelihoods.process import FirstCapture, Process
-
-CLASSES = ("1", "2")
-
-
-def _stays() -> dict:
-    return {}
+from jaxtag.likelihoods.values import ByLevel
 
 
-def _first(p: Array) -> dict[str, Array]:
+def _first_capture(p: Array) -> dict[str, Array]:
     return {"alive": recurrence(1.0, 1 - p[:-1]) * p}
 
 
-def _again(c: Array) -> dict:
+def _recapture(c: Array) -> dict:
     return {"alive": {"1": c, "0": 1 - c}}
 
 
-def _first_by_class(p: dict[str, Array], pi: Array) -> dict[str, Array]:
-    return {f"class {key}": share * _first(p[key])["alive"] for key, share in zip(CLASSES, (pi, 1 - pi), strict=True)}
-
-
-def _again_by_class(c: dict[str, Array]) -> dict:
-    return {f"class {key}": {"1": each, "0": 1 - each} for key, each in c.items()}
-
-
-def _class_at_release(first_state: dict[str, Array]) -> dict:
-    return {"1": first_state}
-
-
-def closed_process(mixture: bool, full: bool) -> Process:
-    """With one class of animals or two, and with the animals never seen or conditional on capture."""
-    first = FirstCapture(_first_by_class if mixture else _first, "f0" if full else None)
-    if not mixture:
-        return Process(["alive"], ["1"], _stays, _again, first_capture=first)
-    states = [f"class {key}" for key in CLASSES]
-    return Process(states, ["1"], _stays, _again_by_class, release=_class_at_release, first_capture=first)
+def closed_process(full: bool) -> Process:
+    """With the animals never seen, or conditional on capture."""
+    first_capture = FirstCapture(_first_capture, unseen="f0" if full else None)
+    return Process(states=["alive"], codes=["1"], emission=_recapture, first_capture=first_capture)
 
 
 # Whether an animal has been caught in this session decides between p and c, so the states keep track of it.
@@ -97,8 +78,10 @@ def _closed(
             values |= by_occasion({name: given}, histories, less)
         else:
             classes = jnp.moveaxis(jnp.asarray(given) * jnp.ones(2), -1, 0)
-            values[name] = by_occasion(dict(zip(CLASSES, classes, strict=True)), histories, less)
-    return whole_log_likelihood(closed_process(pi is not None, f0 is not None), values, histories, freq)
+            by_class = [by_occasion({name: each}, histories, less)[name] for each in classes]
+            values[name] = ByLevel(((MIXTURE, CLASSES),), by_class)
+    process = closed_process(full=f0 is not None)
+    return whole_log_likelihood(process if pi is None else with_classes(process), values, histories, freq)
 
 
 @with_standard_settings
@@ -142,8 +125,10 @@ def robust_design(
     `S` and `GammaDoublePrime` have K - 1 values, and `GammaPrime` has K - 2. `p` and `c` have T; a session's first `c`
     has no effect. With `f0`, which has K, it is the full likelihood of one group. `sessions` is static under `jit`.
     """
-    histories, count = jnp.asarray(histories, dtype=int), len(sessions)
-    animals, session = len(histories), np.repeat(np.arange(count), sessions)
+    histories = jnp.asarray(histories, dtype=int)
+    animals = len(histories)
+    count = len(sessions)
+    session = np.repeat(np.arange(count), sessions)
     if len(session) != histories.shape[1] or count < 2:
         raise ValueError(f"sessions must be two or more numbers that sum to the {histories.shape[1]} occasions.")
     opened = np.minimum(session[:-1], count - 2)

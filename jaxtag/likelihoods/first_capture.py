@@ -3,17 +3,16 @@
 With M animals seen, the full likelihood is the one conditional on being seen, times a binomial for M out of M + f0.
 """
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxtag.design.links import Array, namespace
-from jaxtag.likelihoods.forward import Steps, by_step, forward, move_table, sighting_table, weighted_log
-from jaxtag.likelihoods.process import FirstCapture, Process, Values, call, total
+from jaxtag.likelihoods.arrays import IMPOSSIBLE, total
+from jaxtag.likelihoods.process import FirstCapture
+from jaxtag.likelihoods.values import Values, call
 
 
 class Chances(NamedTuple):
@@ -44,13 +43,15 @@ def first_chances(model: FirstCapture, values: Values, member: Array) -> Chances
     chance = total(by_state.values())
     xp = namespace(chance, member)
     seen = xp.tensordot(member, chance, 1)
-    share = {state: (each + 1e-100) / (chance + 1e-100 * len(by_state)) for state, each in by_state.items()}
-    return Chances(chance / xp.tensordot(member.T, xp.where(seen > 1e-100, seen, 1.0), 1), seen, share)
+    share = {state: (each + IMPOSSIBLE) / (chance + IMPOSSIBLE * len(by_state)) for state, each in by_state.items()}
+    in_own_session = xp.tensordot(member.T, xp.where(seen > IMPOSSIBLE, seen, 1.0), 1)
+    return Chances(first=chance / in_own_session, seen=seen, state=share)
 
 
 def log_rising(start: Array, count: Array) -> Array:
     """log (start + count)! - log start!, by Stirling's series: a difference of lgamma fails as start grows."""
-    low, high = start + 9.0, start + count + 9.0
+    low = start + 9.0
+    high = low + count
 
     def remainder(x: Array) -> Array:
         return (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x
@@ -61,47 +62,10 @@ def log_rising(start: Array, count: Array) -> Array:
 
 def unseen_log_likelihood(seen: Array, caught: Array, unseen: Array) -> Array:
     """The binomial term for each population, from its chance of being seen and its numbers caught and never seen."""
-    seen = jnp.clip(seen, 1e-100, 1 - 1e-15)
+    seen = jnp.clip(seen, IMPOSSIBLE, 1 - 1e-15)
     return caught * jnp.log(seen) + unseen * jnp.log1p(-seen) + log_rising(unseen, caught)
 
 
 def cohort_constant(model: FirstCapture, first_caught: Array) -> Array:
     """What `by_cohort` adds, for the numbers first caught on each occasion."""
     return -jnp.sum(log_rising(jnp.zeros_like(first_caught), first_caught)) if model.by_cohort else 0.0
-
-
-def by_occasion(values: Mapping[str, ArrayLike], histories: Array, less: int = 0) -> dict[str, Array]:
-    """Parameters that have a value on all occasions but `less`, each as [occasions - less, animals]."""
-    return {name: by_step(name, value, len(histories), histories.shape[1] - less) for name, value in values.items()}
-
-
-def whole_log_likelihood(
-    process: Process, values: Values, histories: Array, freq: ArrayLike | None, session: np.ndarray | None = None
-) -> Array:
-    """The log-likelihood of 0/1 histories from before their first capture, for values as `FirstCapture` takes them.
-
-    `session` [occasions] counts from 0. Animals that are never seen have the values of the first row.
-    """
-    model, (animals, occasions) = process.first_capture, histories.shape
-    assert model is not None
-    freq = jnp.ones(animals) if freq is None else jnp.asarray(freq, dtype=float)
-    session = np.zeros(occasions, dtype=int) if session is None else session
-    member = 1.0 * (session == np.arange(session[-1] + 1)[:, None])
-    chances, caught, size = first_chances(model, values, member), histories.T > 0, jnp.abs(freq)
-    first, last = jnp.argmax(caught, axis=0), occasions - 1 - jnp.argmax(caught[::-1], axis=0)
-    step, row = jnp.arange(occasions - 1)[:, None], jnp.arange((occasions - 1) * animals).reshape(-1, animals)
-    first_caught = size * (jnp.arange(occasions)[:, None] == first)
-
-    # A step takes the occasion that closes it, and the state at release that of the occasion that opens it.
-    later = jax.tree.map(lambda each: each[1 - occasions :].ravel(), dict(values))
-    later["first_state"] = {state: each[:-1].ravel() for state, each in chances.state.items()}
-    active = (step >= first) & ((freq >= 0) | (step < last))
-    moves = move_table(process, later, 0 * row.ravel(), (step == first).ravel())
-    sightings = sighting_table(process, later, jnp.where(active, caught[1:], len(process.codes)).ravel())
-    parent = jnp.where(step > first, jnp.arange(animals), -1 - process.states.index(next(iter(chances.state))))
-    value = weighted_log(active * size, forward(moves, sightings, Steps(parent, row, row)).probability)
-    value += weighted_log(first_caught, chances.first) + cohort_constant(model, first_caught.sum(axis=1))
-    if model.unseen is not None:
-        unseen = values[model.unseen][member.argmax(axis=1), 0]
-        value += jnp.sum(unseen_log_likelihood(chances.seen[:, 0], (member @ caught > 0) @ size, unseen))
-    return jnp.where(jnp.any((histories < 0) | (histories > 1)) | ~caught.any(axis=0).all(), -jnp.inf, value)

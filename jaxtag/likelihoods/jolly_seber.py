@@ -8,7 +8,8 @@ from jax.typing import ArrayLike
 from jaxtag.design.links import Array, namespace
 from jaxtag.jax_settings import with_standard_settings
 from jaxtag.likelihoods.cjs import PROCESS as CJS
-from jaxtag.likelihoods.first_capture import by_occasion, recurrence, whole_log_likelihood
+from jaxtag.likelihoods.first_capture import recurrence
+from jaxtag.likelihoods.histories import by_occasion, whole_log_likelihood
 from jaxtag.likelihoods.process import FirstCapture
 
 

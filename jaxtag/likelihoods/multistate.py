@@ -1,6 +1,7 @@
 """Movement between strata, with live recaptures and optionally dead recoveries."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import product
 
 import jax.numpy as jnp
@@ -8,25 +9,48 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtag.jax_settings import with_standard_settings
-from jaxtag.likelihoods.forward import by_step, history_log_likelihood
-from jaxtag.likelihoods.process import Process
+from jaxtag.likelihoods.burnham import LIVE_AND_DEAD
+from jaxtag.likelihoods.cjs import capture
+from jaxtag.likelihoods.combination import combine
+from jaxtag.likelihoods.histories import by_step, history_log_likelihood
+from jaxtag.likelihoods.matrices import Matrices
+from jaxtag.likelihoods.process import NOTHING, Process
+from jaxtag.likelihoods.values import ByLevel
+
+STRATUM = "stratum"
+# Past this many strata the movement is one matrix, since a program with a term for each move is slow to compile.
+_FEW_STRATA = 7
 
 
-def _transition(S: dict[str, Array], Psi: dict[tuple[str, str], Array], r: dict[str, Array] | None = None) -> dict:
-    rows = {}
-    for origin, survives in S.items():
-        dies = 1 - survives
-        deaths = {"dead": dies} if r is None else {("dead", "1"): dies * r[origin], "dead": dies * (1 - r[origin])}
-        rows[origin] = {destination: survives * Psi[origin, destination] for destination in S} | deaths
-    return rows
+def _survival(S: Array) -> dict:
+    return {"alive": {"alive": S, "dead": 1 - S}}
 
 
-def _observation(p: dict[str, Array]) -> dict:
-    return {stratum: {stratum: seen, "0": 1 - seen} for stratum, seen in p.items()}
+def _movement(Psi: ByLevel) -> dict | Matrices:
+    _, strata = Psi.variables[-1]
+    if len(strata) > _FEW_STRATA:
+        return Matrices({NOTHING: Psi.array})
+    return {origin: {destination: Psi[origin, destination] for destination in strata} for origin in strata}
+
+
+@dataclass(frozen=True)
+class _ShowsItself:
+    states: tuple[str, ...]
+
+    def __call__(self) -> dict:
+        return {state: {state: 1.0} for state in self.states}
+
+
+LIVE = Process(states=("alive", "dead"), codes=("1",), transition=_survival, emission=capture)
+
+
+def strata_trait(strata: Sequence[str]) -> Process:
+    """Survivors move by `Psi`, and the stratum of one that is seen is known."""
+    return Process(states=strata, codes=strata, transition=_movement, emission=_ShowsItself(tuple(strata)))
 
 
 def multistate_process(strata: Sequence[str], recoveries: bool) -> Process:
-    return Process((*strata, "dead"), strata, _transition, _observation, reports=("1",) if recoveries else ())
+    return combine(LIVE_AND_DEAD if recoveries else LIVE, strata_trait(strata), STRATUM)
 
 
 @with_standard_settings
@@ -43,24 +67,28 @@ def multistate(
     `S`, `p` and `r` have a further, last axis for the stratum, and `Psi` two: from and to. Each has T - 1 values in
     time, except that with recoveries `S` and `r` have T.
     """
-    histories, Psi = jnp.asarray(histories, dtype=int), jnp.asarray(Psi)
-    strata = [str(index + 1) for index in range(Psi.shape[-1])]
-    animals, last = histories.shape[0], int(r is not None)
+    histories = jnp.asarray(histories, dtype=int)
+    Psi = jnp.asarray(Psi)
+    strata = tuple(str(index + 1) for index in range(Psi.shape[-1]))
+    animals = len(histories)
+    last = int(r is not None)
     between = histories.shape[1] // (1 + last) - 1
 
-    def by_stratum(name: str, values: ArrayLike, after: int) -> dict[str, Array]:
-        values = jnp.asarray(values) * jnp.ones(len(strata))
+    def by_stratum(name: str, values: ArrayLike, after: int) -> ByLevel:
+        columns = jnp.moveaxis(jnp.asarray(values) * jnp.ones(len(strata)), -1, 0)
         count = between + last - after
-        return {key: by_step(name, values[..., index], animals, count, after=after) for index, key in enumerate(strata)}
+        return ByLevel(((STRATUM, strata),), [by_step(name, each, animals, count, after=after) for each in columns])
 
     # Movement in a last interval is never seen, but its probabilities must still sum to 1.
-    moves = {
-        (strata[old], strata[new]): by_step("Psi", Psi[..., old, new], animals, between, after=last)
-        .at[between:]
-        .set(float(old == new))
+    moves = [
+        by_step("Psi", Psi[..., old, new], animals, between, after=last).at[between:].set(float(old == new))
         for old, new in product(range(len(strata)), repeat=2)
+    ]
+    values = {
+        "S": by_stratum("S", S, 0),
+        "p": by_stratum("p", p, last),
+        "Psi": ByLevel(((STRATUM, strata), ("tostratum", strata)), moves),
     }
-    values = {"S": by_stratum("S", S, 0), "p": by_stratum("p", p, last), "Psi": moves}
     if r is not None:
         values["r"] = by_stratum("r", r, 0)
     return history_log_likelihood(multistate_process(strata, r is not None), values, histories, freq)

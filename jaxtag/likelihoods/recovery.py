@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtag.design.links import namespace
+from jaxtag.design.links import Array, namespace
 from jaxtag.jax_settings import with_standard_settings
-from jaxtag.likelihoods.forward import by_step, weighted_log
-from jaxtag.likelihoods.process import Process, Values, call, total
+from jaxtag.likelihoods.arrays import total, weighted_log
+from jaxtag.likelihoods.histories import by_step
+from jaxtag.likelihoods.process import Process
+from jaxtag.likelihoods.values import Values, call
 
 Rates = Callable[..., tuple[Array, ...]]  # survival, then the chance of each kind of return
 
@@ -31,17 +32,13 @@ class _Fate:
         return {"alive": {"alive": S, **returns, "dead": 1 - S - total(f)}}
 
 
-def _never_seen() -> dict:
-    return {}
-
-
 def _released_alive() -> dict:
     return {"1": {"alive": 1.0}}
 
 
 def recovery_process(rates: Rates, reports: tuple[str, ...] = ("1",)) -> Process:
     """The process whose cell probabilities are S ... S f, for `rates` that give S and an f for each report."""
-    return Process(("alive", "dead"), ("1",), _Fate(rates, reports), _never_seen, reports, _released_alive)
+    return Process(("alive", "dead"), ("1",), _Fate(rates, reports), reports=reports, release=_released_alive)
 
 
 def is_recovery(process: Process) -> bool:
@@ -63,7 +60,8 @@ def recovery_factors(process: Process, values: Values, cohorts: Cohorts) -> Arra
     """
     assert isinstance(process.transition, _Fate)
     S, *returns = call(process.transition.rates, values)
-    S, returns = jnp.where(cohorts.released, S, 1.0), [jnp.where(cohorts.watched, each, 0.0) for each in returns]
+    S = jnp.where(cohorts.released, S, 1.0)
+    returns = [jnp.where(cohorts.watched, each, 0.0) for each in returns]
     f = total(returns)
     # Horner's rule, whose derivatives are much cheaper than those of a cumulative product.
     seen, _ = jax.lax.scan(
@@ -85,7 +83,8 @@ def survival(F: Array, M: Array) -> Array:
 
 
 def continuous_exploitation(F: Array, M: Array) -> Array:
-    xp, Z = namespace(F, M), F + M
+    xp = namespace(F, M)
+    Z = F + M
     # (1 - exp(-Z)) / Z is 0 / 0 at Z = 0, so its series stands in there.
     small = Z < 1e-5
     safe = xp.where(small, 1.0, Z)
@@ -107,7 +106,8 @@ def _pulse_rates(F: Array, M: Array, reporting: Array, retention: Array) -> tupl
 def _continuous_with_release(
     F: Array, FA: Array, M: Array, reporting: Array, reporting_alive: Array, retention: Array
 ) -> tuple[Array, Array, Array]:
-    harvested, let_go = continuous_exploitation(F, FA + M), continuous_exploitation(FA, F + M)
+    harvested = continuous_exploitation(F, FA + M)
+    let_go = continuous_exploitation(FA, F + M)
     return survival(F + FA, M), retention * reporting * harvested, retention * reporting_alive * let_go
 
 
@@ -115,11 +115,13 @@ def _pulse_with_release(
     F: Array, FA: Array, M: Array, reporting: Array, reporting_alive: Array, retention: Array
 ) -> tuple[Array, Array, Array]:
     # The two kinds of capture compete within the season, before any natural death.
-    harvested, let_go = continuous_exploitation(F, FA), continuous_exploitation(FA, F)
+    harvested = continuous_exploitation(F, FA)
+    let_go = continuous_exploitation(FA, F)
     return survival(F + FA, M), retention * reporting * harvested, retention * reporting_alive * let_go
 
 
-BROWNIE, SEBER = recovery_process(_brownie_rates), recovery_process(_seber_rates)
+BROWNIE = recovery_process(_brownie_rates)
+SEBER = recovery_process(_seber_rates)
 FISHERIES = {"continuous": recovery_process(_continuous_rates), "pulse": recovery_process(_pulse_rates)}
 # Jiang et al. (2007). The state "dead" is that of the tag, which is taken off a fish that is let go.
 FISHERIES_WITH_RELEASE = {
@@ -142,7 +144,7 @@ def _matrix_log_likelihood(process: Process, given: dict[str, Any], released: Ar
     counts = total(returns)
     later = jnp.cumsum(counts[::-1], axis=0)[::-1] - counts
     weights = jnp.concatenate([later, *returns, jnp.asarray(released) - counts.sum(axis=0, keepdims=True)])
-    return weighted_log(weights, recovery_factors(process, values, Cohorts(exposed, exposed)))
+    return weighted_log(weights, recovery_factors(process, values, Cohorts(released=exposed, watched=exposed)))
 
 
 @with_standard_settings

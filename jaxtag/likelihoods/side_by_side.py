@@ -17,7 +17,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtag.likelihoods.process import Process, Values, matches, total
+from jaxtag.likelihoods.arrays import total
+from jaxtag.likelihoods.hmm import forward_step
+from jaxtag.likelihoods.process import Process
+from jaxtag.likelihoods.values import Values
 
 # State probabilities whose sum falls below this are divided by it. That is cheaper than a logarithm at each step.
 _RESCALE_BELOW = 1e-50
@@ -110,19 +113,7 @@ def _step(
     process: Process, observed: Observations, step: Array, values: Values, state_probs: StateProbs
 ) -> tuple[StateProbs, Any]:
     """The state probabilities after a step, and the log of the factor that they were divided by."""
-    reports = matches(_at(step, observed.report), len(process.reports))
-    codes = matches(_at(step, observed.code), len(process.codes))
-    transitions = process.transitions(values)
-    emissions = process.emissions(values)
-    after = [
-        total(
-            state_probs[each.origin] * (reports[each.report] * each.probability)
-            for each in transitions
-            if each.destination == state
-        )
-        * total(codes[each.code] * each.probability for each in emissions if each.state == state)
-        for state in range(len(state_probs))
-    ]
+    after = forward_step(process, values, _at(step, observed.report), _at(step, observed.code), state_probs)
     after = [jnp.broadcast_to(each, state_probs[0].shape).astype(float) for each in after]
     if len(observed.code) <= _SHORT_HISTORY:
         return after, 0.0

@@ -17,7 +17,7 @@ from jaxtag.engine.paths import Paths
 from jaxtag.engine.real_values import RealValues
 from jaxtag.errors import JaxtagError
 from jaxtag.fitting.search.starts import impossible_paths, scattered, valid_start
-from jaxtag.likelihoods.process import arguments
+from jaxtag.likelihoods.values import arguments
 from jaxtag.planning import traced
 from jaxtag.planning.bias import limiting_estimates
 from jaxtag.planning.information import Forecast, expected_counts, expected_information, expected_variances

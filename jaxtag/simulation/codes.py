@@ -34,7 +34,7 @@ def as_codes(structure: Structure, paths: Paths) -> np.ndarray:
     count = len(paths.animal)
     live = np.zeros((count, population.steps + 1), dtype=np.uint8)
     live[:, 1:] = indices((*process.codes, MISSED))[events.code][paths.events.T]
-    live[np.arange(count), paths.start] = indices(population.data.symbols)[first_codes(structure)[paths.animal]]
+    live[np.arange(count), paths.start] = indices(process.codes)[first_codes(structure, paths)]
     if process.layout == "LLLL":
         return live
     reports = indices((*process.reports, MISSED))[events.report][paths.events.T]

@@ -71,7 +71,7 @@ def enumerate_paths(
     found = 0
     for step in range(steps + 1):
         rows = np.flatnonzero(released.start == step)
-        node, planted = _plant_nodes(tree, concatenate([released.take(rows), restarted]))
+        node, planted = _plant_nodes(tree, table_values, concatenate([released.take(rows), restarted]))
         entry[rows] = node[: len(rows)]
         cut_nodes.append(node[len(rows) :])
 
@@ -110,12 +110,14 @@ def enumerate_paths(
     return Enumeration(paths=tree.paths(every_leaf), probability=every_leaf.probability, flow=flow)
 
 
-def _plant_nodes(tree: HistoryTree, roots: Roots) -> tuple[np.ndarray, Branches]:
+def _plant_nodes(tree: HistoryTree, table_values: list[np.ndarray], roots: Roots) -> tuple[np.ndarray, Branches]:
     """The node of each of some roots on one occasion, which those that are alike share; and the new branches."""
     first_node = tree.roots.label.max(initial=-1) + 1
     number, examples = distinct([roots.animal, roots.planned_end, roots.initial_state, roots.caught], len(roots.animal))
     nodes = roots.take(examples)._replace(label=first_node + np.arange(len(examples)))
-    return first_node + number, tree.plant(nodes)
+    probs = tree.first_code_probs(table_values, nodes)
+    rows, code = np.nonzero(probs > ZERO_PROBABILITY)
+    return first_node + number, tree.plant(nodes.with_first_codes(rows, code))._replace(probability=probs[rows, code])
 
 
 def _restarts(tree: HistoryTree, root: np.ndarray, event: np.ndarray, occasion: int) -> Roots:

@@ -74,7 +74,7 @@ def _distinct_releases(structures: Sequence[Structure], generator: np.random.Gen
     """
     planned = planned_paths(structures[0])
     missed = planned.events[np.ptp(planned.events, axis=1) > 0]
-    rows = np.flatnonzero(planned.end > planned.start)
+    rows = np.flatnonzero((planned.end > planned.start) | structures[0].events.models_first_event)
     rows = rows[np.argsort(planned.start[rows], kind="stable")]
     tables = dict.fromkeys(table for structure in structures for table in structure.tables)
     traits = [*(table.lookup.kind_of for table in tables), *missed]

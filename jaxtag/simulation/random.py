@@ -123,12 +123,15 @@ class Simulator:
                 roots, removed = self._marked(occasion, lost)
                 ended.append(_Ended.of(tree.plant(roots), removed, occasion, removed=True))
                 roots, released = self._marked(occasion, first_caught[..., occasion] - lost)
+            if occasion < steps or self.structure.events.models_first_event:
+                rows, node, released = effects.assign(occasion, roots.animal, released)
+                roots = roots.take(rows)._replace(label=node)
+                roots, released = self._first_codes(tree, effects, generator, roots, released)
             if occasion == steps:
                 ended.append(_Ended.of(tree.plant(roots), released, occasion, removed=False))
                 break
-            rows, node, released = effects.assign(occasion, roots.animal, released)
             counts = concatenate([counts, released._replace(history=len(branches.root) + released.history)])
-            branches = concatenate([branches, tree.plant(roots.take(rows)._replace(label=node))])
+            branches = concatenate([branches, tree.plant(roots)])
             branches, counts = self._next_events(tree, effects, generator, branches, counts)
             branches, counts = self._going_on(tree, generator, occasion, branches, counts, ended)
 
@@ -187,6 +190,15 @@ class Simulator:
         # Rounding the running total keeps the sum.
         return np.diff(np.round(np.cumsum(expected)), prepend=0).astype(np.int64)
 
+    def _first_codes(
+        self, tree: HistoryTree, effects: LatentEffects, generator: np.random.Generator, roots: Roots, counts: Counts
+    ) -> tuple[Roots, Counts]:
+        """Where the process models the first code, the animals of each release are multinomial over the codes."""
+        if not self.structure.events.models_first_event:
+            return roots, counts
+        rows, code, counts = _split(generator, counts, tree.first_code_probs(effects.table_values(roots.label), roots))
+        return roots.with_first_codes(rows, code), counts
+
     def _next_events(
         self,
         tree: HistoryTree,
@@ -198,13 +210,8 @@ class Simulator:
         """Take a step: the animals on each branch are multinomial over its outcomes."""
         possible = tree.outcomes(effects.table_values(tree.roots.label[branches.root]), branches)
         check_outcomes(self.structure, possible.probability, tree.animal(branches))
-        probs = np.maximum(possible.probability.T, 0)
-        probs /= probs.sum(axis=1, keepdims=True)
-        sizes = generator.multinomial(counts.size, probs[counts.history]) if len(probs) else np.zeros((0, 0), int)
-        entry, choice = np.nonzero(sizes)
-        history, examples = distinct([counts.history[entry], choice], len(entry))
-        grown = tree.extend(branches, possible, counts.history[entry[examples]], choice[examples])
-        return grown, Counts(history=history, replicate=counts.replicate[entry], size=sizes[entry, choice])
+        rows, choice, counts = _split(generator, counts, possible.probability.T)
+        return tree.extend(branches, possible, rows, choice), counts
 
     def _going_on(
         self,
@@ -242,6 +249,17 @@ class Simulator:
             removed=removed,
             counts=sparse.csr_array(entries, (replicates, len(removed))),
         )
+
+
+def _split(generator: np.random.Generator, counts: Counts, probs: np.ndarray) -> tuple[np.ndarray, np.ndarray, Counts]:
+    """For probabilities [histories, outcomes]: the history and the outcome of each new history, and their counts."""
+    probs = np.maximum(probs, 0)
+    probs /= probs.sum(axis=1, keepdims=True)
+    sizes = generator.multinomial(counts.size, probs[counts.history]) if len(probs) else np.zeros((0, 0), int)
+    entry, choice = np.nonzero(sizes)
+    history, examples = distinct([counts.history[entry], choice], len(entry))
+    split = Counts(history=history, replicate=counts.replicate[entry], size=sizes[entry, choice])
+    return counts.history[entry[examples]], choice[examples], split
 
 
 def _merged(draw: Draw) -> Draw:

@@ -15,16 +15,27 @@ def never_released(structure: Structure) -> np.ndarray:
 
 
 def planned_paths(structure: Structure) -> Paths:
-    """The path that each row of the data would have if it were watched for as long as planned, and never seen again."""
+    """The path that each row of the data would have if it were watched for as long as planned, and never seen again.
+
+    Where the process models the first code, that is still to come: the initial state stands for a first code of 0.
+    """
     paths = structure.animals.paths
+    if structure.events.models_first_event:
+        paths = paths._replace(initial_state=np.full(len(paths.start), len(structure.events.process.states)))
     end = paths.end if structure.events.process.followed else structure.population.steps
     return paths._replace(end=np.where(never_released(structure), paths.start, end), events=structure.animals.missed)
 
 
-def first_codes(structure: Structure) -> np.ndarray:
-    """[rows] what each history shows at its first capture, as an index into the data's symbols."""
-    start = structure.animals.paths.start
-    return structure.population.encounters.live[np.arange(len(start)), start]
+def first_codes(structure: Structure, paths: Paths) -> np.ndarray:
+    """[paths] the process's code for the first capture of each whole history; 0 if that is still to be drawn."""
+    events = structure.events
+    if events.models_first_event:
+        return events.first_code(paths.initial_state)
+    population = structure.population
+    codes = list(events.process.codes)
+    # Any other symbol is a count of sightings.
+    code_of = np.array([codes.index(symbol) if symbol in codes else 1 for symbol in population.data.symbols])
+    return code_of[population.encounters.live[paths.animal, structure.animals.paths.start[paths.animal]]]
 
 
 def release_kinds(structure: Structure, by_session: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -36,7 +47,7 @@ def release_kinds(structure: Structure, by_session: bool = False) -> tuple[np.nd
     start = structure.animals.paths.start
     missed = structure.animals.missed
     columns = [structure.population.session[start]] if by_session else [start, never_released(structure)]
-    columns.append(first_codes(structure))
+    columns.append(first_codes(structure, planned_paths(structure)))
     columns.append(data.initial_age)
     columns.extend(missed[np.ptp(missed, axis=1) > 0])
     columns.extend(table.lookup.kind_of for table in structure.animals.inputs.values())

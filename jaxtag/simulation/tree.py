@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from jaxtag.engine.filtering import Outcomes, outcomes
+from jaxtag.engine.filtering import Outcomes, first_events, outcomes
 from jaxtag.engine.paths import Paths
 from jaxtag.engine.structure import Structure
 
@@ -45,6 +45,10 @@ class Roots(NamedTuple):
 
     def take(self, rows: Any) -> "Roots":
         return Roots(*(array[rows] for array in self))
+
+    def with_first_codes(self, rows: np.ndarray, code: np.ndarray) -> "Roots":
+        """Some of them, each with a code that `HistoryTree.first_code_probs` gave a chance."""
+        return self.take(rows)._replace(initial_state=self.initial_state[rows] + code)
 
 
 class Branches(NamedTuple):
@@ -98,6 +102,14 @@ class HistoryTree:
             probability=np.ones(count),
             filtered_probs=np.zeros((len(self.structure.events.process.states), count)),
         )
+
+    def first_code_probs(self, table_values: Sequence[Any], roots: Roots) -> np.ndarray:
+        """[roots, codes] for those whose first code is still to come. Any other has a 1 for the code 0."""
+        is_open = roots.initial_state == len(self.structure.events.process.states)
+        if not is_open.any():
+            return np.ones((len(is_open), 1))
+        probs = first_events(self.structure, table_values, roots.animal, roots.start).sum(axis=1).T
+        return np.where(is_open[:, None], probs, np.arange(probs.shape[1]) == 0)
 
     def animal(self, branches: Branches) -> np.ndarray:
         return self.roots.animal[branches.root]

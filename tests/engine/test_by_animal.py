@@ -10,6 +10,7 @@ from scipy.special import expit
 import jaxtag as jt
 from jaxtag.engine.by_animal.layout import AnimalLayout, can_go_by_animal
 from jaxtag.engine.cells import layout as merged
+from jaxtag.engine.model import sharing
 from jaxtag.engine.objective import EXACT
 from jaxtag.engine.runtime.compilation import Unoptimised
 from jaxtag.fitting.search import on_all_cores
@@ -123,8 +124,9 @@ def test_the_likelihood_and_its_derivatives_are_those_of_the_merged_cells(name, 
     "formulas", [["size", "size * time", "sex + time", "1"], ["size + time", "caught * time * sex * size + fat"]]
 )
 def test_the_models_of_a_set_share_one_shape(formulas, few_situations_are_many):
-    first, designs = live()._record, {}
-    structures = [first.with_formulas({"Phi": each}, designs).structure for each in formulas]
+    first = live()
+    with sharing({}):
+        structures = [jt.CJS(first.data, **first.formulas | {"Phi": each})._record.structure for each in formulas]
     animals, cells = AnimalLayout(structures), merged.Layout(structures)
     assert (animals.objective(structures[0]).blocks.fields[0].basis is None) == ("fat" in formulas[1])
     for structure in structures:

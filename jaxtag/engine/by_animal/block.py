@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtag.engine.by_animal.fields import Field
-from jaxtag.engine.wiring import FIRST_STATE, Wiring
+from jaxtag.engine.wiring import Wiring
+from jaxtag.likelihoods.arrays import take
 from jaxtag.likelihoods.first_capture import Chances, first_chances
-from jaxtag.likelihoods.forward import take
-from jaxtag.likelihoods.process import Values
 from jaxtag.likelihoods.side_by_side import Observations, ScaledProbs, StateProbs, history_probs
+from jaxtag.likelihoods.values import Values
 from jaxtag.numerics import ZERO_PROBABILITY
 
 Fields = tuple[Field | None, ...]  # for each slot, or None where it is not needed
@@ -35,7 +35,7 @@ class BeforeMarking(NamedTuple):
     def values(self, wiring: Wiring, point: Point, animals: int) -> Values:
         """What `FirstCapture.chances` takes, each [occasions or intervals, nodes or 1, animals]."""
         occasions = self.member.shape[1]
-        named = {}
+        named: dict[str, Any] = {}
         for slot, components in zip(wiring.slots, _components(wiring, self.fields, point), strict=True):
             if components is None:
                 continue
@@ -43,8 +43,7 @@ class BeforeMarking(NamedTuple):
             if slot.over_time:
                 components = [jnp.stack([each[0] for each in components])]
             arrays = [jnp.broadcast_to(each, (times, each.shape[1], animals)) for each in components]
-            own = arrays[0] if slot.keys is None or slot.over_time else dict(zip(slot.keys, arrays, strict=True))
-            named |= dict.fromkeys(slot.names, own)
+            named |= dict.fromkeys(slot.names, arrays[0]) if slot.over_time else slot.named(arrays)
         return named
 
     def chances(self, wiring: Wiring, values: Values) -> Chances:
@@ -64,6 +63,7 @@ class AnimalBlock(NamedTuple):
     """As many animals as fit in the processor's cache. Their steps count from their release."""
 
     fields: Fields
+    fields_at_release: Fields  # with one step
     observed: Observations
     initial_state: Any  # [animals] the state at release, or the number of states plus a code that leaves it in doubt
     occasion: Any  # [] of the release
@@ -75,17 +75,17 @@ class AnimalBlock(NamedTuple):
         The probability of a first capture is conditional on being seen in its session, unless `given_seen` is false.
         """
         process = wiring.process
-        components = _components(wiring, self.fields, point)
-        is_taken = wiring.taken_by(process.transition, process.observation)
-        values = wiring.name([each if taken else None for each, taken in zip(components, is_taken, strict=True)])
-        at_release = jax.tree.map(lambda each: each[0], wiring.name(components))
+        values = wiring.name(_components(wiring, self.fields, point))
+        at_release = jax.tree.map(lambda each: each[0], wiring.name(_components(wiring, self.fields_at_release, point)))
 
         first_prob: Any = 1.0
         is_negative = jnp.zeros((), dtype=bool)
         if self.before_marking is not None:
-            first_prob, at_release[FIRST_STATE], is_negative = self._first_capture(wiring, point, given_seen)
-            if FIRST_STATE in wiring.slots[-1].names and is_taken[-1]:
-                values[FIRST_STATE] = jax.tree.map(lambda each: each[None], at_release[FIRST_STATE])
+            first_prob, state_probs, is_negative = self._first_capture(wiring, point, given_seen)
+            if wiring.has_first_state:
+                at_release |= wiring.slots[-1].named(state_probs)
+                if wiring.taken_by(process.transition, process.observation)[-1]:
+                    values |= wiring.slots[-1].named([each[None] for each in state_probs])
 
         copies = self.observed.code.shape[1] if point.effects is None else point.effects.shape[1]
         shape = copies, len(self.initial_state)
@@ -102,7 +102,8 @@ class AnimalBlock(NamedTuple):
     def is_in_range(self, wiring: Wiring, point: Point) -> Array:
         """Whether every value is within any limits that its link does not enforce."""
         in_range = jnp.ones((), dtype=bool)
-        for fields in [self.fields] if self.before_marking is None else [self.fields, self.before_marking.fields]:
+        before_marking = [] if self.before_marking is None else [self.before_marking.fields]
+        for fields in [self.fields, self.fields_at_release, *before_marking]:
             for slot, components in zip(wiring.slots, _components(wiring, fields, point), strict=True):
                 if components is not None and slot.transform.can_leave_range:
                     highest = 1.0 if slot.transform.kind == "probability" else jnp.inf
@@ -110,16 +111,16 @@ class AnimalBlock(NamedTuple):
                     in_range &= jnp.all((values >= 0) & (values <= highest))
         return in_range
 
-    def _first_capture(self, wiring: Wiring, point: Point, given_seen: bool) -> tuple[Array, dict[str, Array], Array]:
+    def _first_capture(self, wiring: Wiring, point: Point, given_seen: bool) -> tuple[Array, StateProbs, Array]:
         """Its probability and that of each state then, each [nodes or 1, animals]; and whether any is negative."""
         before = self.before_marking
         assert before is not None
         chances = before.chances(wiring, before.values(wiring, point, len(self.initial_state)))
         prob = chances.first[self.occasion]
-        state_probs = {
-            state: chances.state[state][self.occasion] if state in chances.state else jnp.zeros_like(prob)
+        state_probs = [
+            chances.state[state][self.occasion] if state in chances.state else jnp.zeros_like(prob)
             for state in wiring.process.states
-        }
+        ]
         if not given_seen:
             prob *= chances.seen[before.member[:, self.occasion].argmax()]
         return prob, state_probs, jnp.any(chances.first < -ZERO_PROBABILITY)
@@ -127,7 +128,7 @@ class AnimalBlock(NamedTuple):
     def _initial_probs(self, wiring: Wiring, at_release: Values) -> StateProbs:
         states = len(wiring.process.states)
         probs = [jnp.where(self.initial_state == state, 1.0, 0.0).astype(float) for state in range(states)]
-        for code, row in wiring.process.initial_probs(at_release).items():
+        for code, row in wiring.process.initial_probs(wiring.for_release(at_release)).items():
             for state, prob in row.items():
                 probs[state] += jnp.where(self.initial_state == states + code, prob, 0.0)
         return probs

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxtag.likelihoods.process import total
+from jaxtag.likelihoods.arrays import total
 
 # The tangents of this many coefficients still fit in the cache beside a block.
 _DIRECTIONS_AT_ONCE = 8

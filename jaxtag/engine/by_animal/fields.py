@@ -12,8 +12,7 @@ from jaxtag.design.links import Transform
 from jaxtag.design.parameter_design import Table
 from jaxtag.engine.cells.layout import has_many_situations
 from jaxtag.engine.cells.merging import rank_within
-from jaxtag.likelihoods.forward import take
-from jaxtag.likelihoods.process import total
+from jaxtag.likelihoods.arrays import take, total
 
 _HIGHEST_RANK = 8
 # The most entries of a design that are factorised at once.

@@ -39,7 +39,7 @@ def can_go_by_animal(structure: Structure) -> bool:
         or len(process.states) > _MOST_STATES
         or any(slot.over_time for slot in wiring.slots)
         or (first is not None and (first.unseen is not None or first.by_cohort))
-        or (FIRST_STATE in wiring.slots[-1].names and wiring.taken_by(process.transition, process.observation)[-1])
+        or (wiring.has_first_state and wiring.taken_by(process.transition, process.observation)[-1])
     )
 
 
@@ -77,6 +77,7 @@ class AnimalLayout:
         self._arrange_paths()
         self._observations = self._observe()
         self._fields = self._fields_by_step(slots)
+        self._fields_at_release = self._release_fields(slots)
         self._fields_before_marking = {}
         if self.wiring.process.first_capture is not None:
             animal = self.paths.animal[self._path]
@@ -88,8 +89,8 @@ class AnimalLayout:
             blocks=blocks,
             width=width,
             coefficients=max(1, *(structure.size for structure in structures)),
-            moves=0,
-            sightings=0,
+            transitions=0,
+            emissions=0,
             situations=(),
             columns=tuple(max(table.rows.matrix.shape[1] for table in own) for own in slots),
         )
@@ -104,6 +105,7 @@ class AnimalLayout:
             )
         return AnimalBlock(
             fields=tuple(map(self._fields.get, structure.tables)),
+            fields_at_release=tuple(map(self._fields_at_release.get, structure.tables)),
             observed=self._observations,
             initial_state=self._initial_state,
             occasion=self._start,
@@ -177,7 +179,7 @@ class AnimalLayout:
     def _observe(self) -> Observations:
         events = self.events
         happened = self._events_at(self._step)
-        unobserved = events.dtype.type(len(events.code) - 1)
+        unobserved = events.unobserved
         histories = [np.where(self._is_before(self.paths.end[self._path]), happened, unobserved)]
         if self._checks_never_seen:
             in_study = self._is_before((self._start + self._length)[:, None])
@@ -191,11 +193,25 @@ class AnimalLayout:
 
     def _fields_by_step(self, slots: Sequence[Sequence[Table]]) -> dict[Table, Field]:
         process = self.wiring.process
-        taken = self.wiring.taken_by(process.transition, process.observation, process.release)
+        taken = self.wiring.taken_by(process.transition, process.observation)
         fields: dict[Table, Field] = {}
         for slot, tables, is_taken in zip(self.wiring.slots, slots, taken, strict=True):
             if is_taken and FIRST_STATE not in slot.names:
                 situations = {table: self._situations(table, slot.on_occasion) for table in tables}
+                fields |= fields_of(situations, with_loadings=self._has_nodes)
+        return fields
+
+    def _release_fields(self, slots: Sequence[Sequence[Table]]) -> dict[Table, Field]:
+        path = self._path[:, None]
+        matters = self.events.models_first_event | (self.paths.end > self.paths.start)[path]
+        fields: dict[Table, Field] = {}
+        for slot, tables in zip(self.wiring.slots, slots, strict=True):
+            if slot.at_release and FIRST_STATE not in slot.names:
+                situations = {}
+                for table in tables:
+                    found = table.lookup.at_release(self.paths.animal[path], self.paths.start[path], slot.on_occasion)
+                    self._refuse_paths(path[(found < 0) & matters])
+                    situations[table] = np.maximum(found, 0)
                 fields |= fields_of(situations, with_loadings=self._has_nodes)
         return fields
 
@@ -217,7 +233,9 @@ class AnimalLayout:
         is_needed = self._is_before(self.paths.end[self._path])
         if on_occasion:
             is_needed &= self._observations.code[:, :, 0] != self.events.missed_code
-        lacking = self._path[(is_missing & is_needed).any(axis=1)]
+        self._refuse_paths(self._path[(is_missing & is_needed).any(axis=1)])
+
+    def _refuse_paths(self, lacking: np.ndarray) -> None:
         refuse_missing_covariates(self.population, self.observed.animal[np.isin(self.path_of, lacking)])
 
 

@@ -1,7 +1,7 @@
 """Merged cells as the padded arrays of a compiled program, shared by every model of a set."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -12,13 +12,13 @@ from jaxtag.design.distinct import distinct
 from jaxtag.design.parameter_design import Table
 from jaxtag.design.population import Population
 from jaxtag.engine.blocks import sampling_stride
-from jaxtag.engine.cells.merging import Cells, Source, blocks_of, merge_cohorts, merge_steps, rank_within
-from jaxtag.engine.cells.objective import Block, FirstCells, MergedCells, Multinomial, Predictor, Recursion
+from jaxtag.engine.cells.block import Block, CohortCells, FirstCells, Predictor, Recursion, Situations
+from jaxtag.engine.cells.merging import Cells, Source, blocks_of, levels_of, merge_cohorts, merge_steps, rank_within
+from jaxtag.engine.cells.objective import MergedCells, Multinomial
 from jaxtag.engine.first_capture import FirstCaptures, membership
 from jaxtag.engine.paths import Paths
 from jaxtag.engine.structure import Structure
-from jaxtag.engine.wiring import FIRST_STATE
-from jaxtag.likelihoods.forward import Steps
+from jaxtag.likelihoods.hmm import Steps
 from jaxtag.likelihoods.recovery import Cohorts, is_recovery
 
 # With more situations than this, a covariate is individual: little merges, and animals are taken a slab at a time.
@@ -46,8 +46,8 @@ class Sizes(NamedTuple):
     blocks: int
     width: int
     coefficients: int
-    moves: int
-    sightings: int
+    transitions: int
+    emissions: int
     situations: tuple[int, ...]  # for each slot
     columns: tuple[int, ...]
     kinds: int = 0  # of first capture
@@ -56,12 +56,17 @@ class Sizes(NamedTuple):
         if self.blocks > 1:
             # Data this large seldom share a program with others, and padding would cost more than a compilation.
             return self
-        # Every level pays for spare width, which a long study cannot afford.
-        width = rounded_up(self.width, 32 if levels <= 32 else 4)
-        moves, sightings = (rounded_up(size, 32) for size in (self.moves, self.sightings))
-        situations = tuple(rounded_up(size, 32) for size in self.situations)
-        columns = tuple(size and rounded_up(size, 16) for size in self.columns)
-        return Sizes(1, width, rounded_up(self.coefficients, 24), moves, sightings, situations, columns, self.kinds)
+        return Sizes(
+            blocks=1,
+            # Every level pays for spare width, which a long study cannot afford.
+            width=rounded_up(self.width, 32 if levels <= 32 else 4),
+            coefficients=rounded_up(self.coefficients, 24),
+            transitions=rounded_up(self.transitions, 32),
+            emissions=rounded_up(self.emissions, 32),
+            situations=tuple(rounded_up(size, 32) for size in self.situations),
+            columns=tuple(size and rounded_up(size, 16) for size in self.columns),
+            kinds=self.kinds,
+        )
 
     def covering(self, other: "Sizes") -> "Sizes":
         return Sizes(*jax.tree.map(max, tuple(self), tuple(other)))
@@ -86,7 +91,7 @@ class _Rows(NamedTuple):
     def find(cls, block: np.ndarray, columns: Sequence[np.ndarray]) -> "_Rows":
         row, example = distinct([block, *columns], len(block))
         local = rank_within(block[example])
-        return cls(local[row], example, local, block[example])
+        return cls(of_cell=local[row], example=example, local=local, block=block[example])
 
     @property
     def size(self) -> int:
@@ -101,63 +106,71 @@ class Layout:
 
     def __init__(self, structures: Sequence[Structure], paths: Paths | None = None) -> None:
         first = structures[0]
-        self.wiring, self.events, self.population = first.wiring, first.events, first.population
+        process = first.wiring.process
+        self.wiring = first.wiring
+        self.events = first.events
+        self.population = first.population
         self.observed = first.animals.paths if paths is None else paths
+        self.levels = levels_of(self.population.steps, self.events)
+        self._is_whole = paths is None
+
         slots = [list(dict.fromkeys(tables)) for tables in zip(*(each.tables for each in structures), strict=True)]
-        tables = [table for slot in slots for table in slot]
+        tables = [table for own in slots for table in own]
         sources = [
-            Source(table.lookup, slot.on_occasion)
-            for slot, own in zip(self.wiring.slots, slots, strict=True)
-            for table in own
+            Source(table.lookup, slot) for slot, own in zip(self.wiring.slots, slots, strict=True) for table in own
         ]
         self.paths, self.path_of = distinct_paths(self.observed, tables)
-        merge = merge_cohorts if is_recovery(self.wiring.process) else merge_steps
-        before = self.wiring.process.first_capture
         # The term for the animals never seen needs all of a population's animals in one block.
-        in_slabs = any(map(is_individual, structures)) and not (before and before.unseen)
+        in_slabs = any(map(is_individual, structures)) and not (process.first_capture and process.first_capture.unseen)
         slab = _SLAB if in_slabs else max(len(self.paths.start), 1)
+        merge = merge_cohorts if is_recovery(process) else merge_steps
         self.cells: Cells = merge(self.paths, self.events, sources, slab)
         self._refuse_missing_covariates()
 
         # Within a block, a slot has a row for each combination of the situations of its tables.
         self._situations = dict(zip(tables, self.cells.situations, strict=True))
-        block, event, process = self.cells.block, self.cells.event, self.wiring.process
-        self._whole, self._row_blocks = paths is None, [block] * len(slots)
+        self._row_blocks = [self.cells.block] * len(slots)
         self._first: FirstCaptures | None = None
-        if before is not None:
-            self._add_first_captures(structures, slots, blocks_of(self.paths, slab))
+        if process.first_capture is not None:
+            self._add_first_captures(structures, slots, blocks_of(self.paths, self.events, slab))
         self._rows = [
             _Rows.find(blocks, [self._situations[table] for table in own])
             for blocks, own in zip(self._row_blocks, slots, strict=True)
         ]
-        self._moves = self._sightings = _Rows.find(block[:0], [])
-        if not is_recovery(process):
-            self._release = np.maximum(-1 - self.cells.parent - len(process.states), 0)
-            self._moving = self.wiring.taken_by(process.transition, process.release)
-            self._seeing = self.wiring.taken_by(process.observation)
-            rows = [each.of_cell[: len(block)] for each in self._rows]
-            self._moves = _Rows.find(
-                block, [*compress(rows, self._moving), self.events.report[event], self._release, self.cells.aside]
-            )
-            self._sightings = _Rows.find(block, [*compress(rows, self._seeing), self.events.code[event]])
+        self._find_table_rows()
         self.sizes = Sizes(
             blocks=max(int(each.max(initial=0)) for each in self._row_blocks) + 1,
             width=int(self.cells.position.max(initial=0)) + 1,
             coefficients=max(1, *(structure.size for structure in structures)),
             # The last row of each table is for padding.
-            moves=self._moves.size + 1,
-            sightings=self._sightings.size + 1,
+            transitions=self._transitions.size + 1,
+            emissions=self._emissions.size + 1,
             situations=tuple(rows.size for rows in self._rows),
             columns=tuple(max(table.rows.matrix.shape[1] for table in own) for own in slots),
             kinds=0 if self._first is None else self._first.width,
         )
         self._predictors: dict[Table, Predictor] = {}
 
+    def _find_table_rows(self) -> None:
+        """The distinct transition matrices and emission probabilities that the cells need."""
+        process = self.wiring.process
+        cells = self.cells
+        if is_recovery(process):
+            self._transitions = self._emissions = _Rows.find(cells.block[:0], [])
+            return
+        taken = zip(self.wiring.taken_by(process.transition), self.wiring.slots, strict=True)
+        self._in_transitions = [is_taken or slot.at_release for is_taken, slot in taken]
+        self._in_emissions = self.wiring.taken_by(process.observation)
+        rows = [each.of_cell[: len(cells.block)] for each in self._rows]
+        observed = [self.events.report[cells.event], cells.first_code, cells.aside]
+        self._transitions = _Rows.find(cells.block, [*compress(rows, self._in_transitions), *observed])
+        self._emissions = _Rows.find(cells.block, [*compress(rows, self._in_emissions), self.events.code[cells.event]])
+
     def _add_first_captures(self, structures: Sequence[Structure], slots: list[list[Table]], block: np.ndarray) -> None:
         """After its cells' situations, each table that first captures depend on gets those [occasions, kinds]."""
         used = self.wiring.before_marking
         tables = [table for own in compress(slots, used) for table in own]
-        first = self._first = FirstCaptures.find(self.population, tables, self.paths.animal, block)
+        first = self._first = FirstCaptures.find(self.population, tables, self.paths.animal, block, self.levels)
         count = len(self.cells.block)
         for structure in structures:
             pairs = zip(structure.tables, structure.situations_before_marking(first.animal), strict=True)
@@ -175,19 +188,26 @@ class Layout:
     def _first_cells(self) -> FirstCells | None:
         if (first := self.first) is None:
             return None
-        blocks, count, released = self.sizes.blocks, len(self.cells.block), None
+        blocks = self.sizes.blocks
+        count = len(self.cells.block)
         situations = tuple(
             first.spread(rows.of_cell[count:].reshape(-1, len(first.block)), blocks) if used else None
             for rows, used in zip(self._rows, self.wiring.before_marking, strict=True)
         )
-        if FIRST_STATE in self.wiring.slots[-1].names:
-            step, path = np.nonzero(self.cells.cell_of >= 0)
+        released = None
+        if self.wiring.has_first_state:
+            level, path = np.nonzero(self.cells.cell_of >= 0)
+            cell = self.cells.cell_of[level, path]
+            occasion = level - self.events.has_first_events + (self.cells.first_code[cell] > 0)
             place = np.zeros(count, dtype=np.int32)
-            place[self.cells.cell_of[step, path]] = step * first.width + first.position[first.of_path[path]]
+            place[cell] = occasion * first.width + first.position[first.of_path[path]]
             released = self._tabulate(self._rows[-1], self.sizes.situations[-1], place)
-        member, present = membership(self.population), first.spread(np.ones(len(first.block), dtype=bool), blocks)
-        return FirstCells._make(
-            [situations, np.tile(member, (blocks, 1, 1)), present, np.full(blocks, self._whole), released]
+        return FirstCells(
+            situations=situations,
+            member=np.tile(membership(self.population), (blocks, 1, 1)),
+            present=first.spread(np.ones(len(first.block), dtype=bool), blocks),
+            observed=np.full(blocks, self._is_whole),
+            released=released,
         )
 
     def _first_factors(self, first: FirstCaptures) -> np.ndarray:
@@ -212,12 +232,11 @@ class Layout:
 
     @cached_property
     def _place(self) -> np.ndarray:
-        return (
-            self.cells.block.astype(np.int64) * self.population.steps + self.cells.level
-        ) * self.sizes.width + self.cells.position
+        cells = self.cells
+        return (cells.block.astype(np.int64) * self.levels + cells.level) * self.sizes.width + cells.position
 
     def _spread(self, values: Any, padding: Any, dtype: type) -> np.ndarray:
-        array: np.ndarray = np.full((self.sizes.blocks, self.population.steps, self.sizes.width), padding, dtype=dtype)
+        array: np.ndarray = np.full((self.sizes.blocks, self.levels, self.sizes.width), padding, dtype=dtype)
         array.reshape(-1)[self._place] = values
         return array
 
@@ -228,60 +247,75 @@ class Layout:
         return array
 
     @cached_property
-    def _arranged(self) -> Any:
-        events, event, sizes = self.events, self.cells.event, self.sizes
-        if is_recovery(self.wiring.process):
-            cohorts = Cohorts._make(
-                [self._spread(True, False, bool), self._spread(events.report[event] == 0, False, bool)]
-            )
-            return Multinomial._make([cohorts, tuple(self._spread(rows.of_cell, 0, np.int32) for rows in self._rows)])
-        moves, sightings = (
-            partial(self._tabulate, self._moves, sizes.moves),
-            partial(self._tabulate, self._sightings, sizes.sightings),
+    def _cohort_cells(self) -> CohortCells:
+        cohorts = Cohorts(
+            released=self._spread(True, False, bool),
+            watched=self._spread(self.events.report[self.cells.event] == 0, False, bool),
         )
+        return CohortCells(cohorts, tuple(self._spread(rows.of_cell, 0, np.int32) for rows in self._rows))
+
+    @cached_property
+    def _recursion(self) -> Recursion:
+        events = self.events
+        cells = self.cells
+
+        def by_transition(values: np.ndarray, padding: int = 0) -> np.ndarray:
+            return self._tabulate(self._transitions, self.sizes.transitions, values, padding)
+
+        def by_emission(values: np.ndarray, padding: int = 0) -> np.ndarray:
+            return self._tabulate(self._emissions, self.sizes.emissions, values, padding)
+
+        def situations(tabulate: Any, used: Sequence[bool]) -> Situations:
+            return tuple(tabulate(rows.of_cell) if each else None for rows, each in zip(self._rows, used, strict=True))
+
         # Padding observes nothing, and so has probability 1.
-        steps = [
-            self._spread(np.where(self._release > 0, -1, self.cells.parent), -1, np.int32),
-            self._spread(self._moves.of_cell, sizes.moves - 1, np.int32),
-            self._spread(self._sightings.of_cell, sizes.sightings - 1, np.int32),
-        ]
-        return Recursion._make(
-            [
-                Steps._make(steps),
-                tuple(
-                    moves(rows.of_cell) if used else None for rows, used in zip(self._rows, self._moving, strict=True)
-                ),
-                moves(events.report[event], events.missed_report),
-                moves(self._release),
-                moves(self.cells.aside) > 0 if events.has_asides else None,
-                tuple(
-                    sightings(rows.of_cell) if used else None
-                    for rows, used in zip(self._rows, self._seeing, strict=True)
-                ),
-                sightings(events.code[event], events.missed_code),
-            ]
+        steps = Steps(
+            parent=self._spread(cells.parent, -1, np.int32),
+            transition=self._spread(self._transitions.of_cell, self.sizes.transitions - 1, np.int32),
+            emission=self._spread(self._emissions.of_cell, self.sizes.emissions - 1, np.int32),
+        )
+        return Recursion(
+            steps=steps,
+            transition_situations=situations(by_transition, self._in_transitions),
+            report=by_transition(events.report[cells.event], events.missed_report),
+            first_code=by_transition(cells.first_code) if events.has_first_events else None,
+            aside=by_transition(cells.aside) > 0 if events.has_asides else None,
+            emission_situations=situations(by_emission, self._in_emissions),
+            code=by_emission(events.code[cells.event], events.missed_code),
         )
 
+    def situations_of(self, slot: int, table: Table) -> np.ndarray:
+        """[blocks, rows] the table's situation in each row of its slot's predictor."""
+        return self._tabulate(self._rows[slot], self.sizes.situations[slot], self._situations[table])
+
     def _predictor(self, slot: int, table: Table) -> Predictor:
-        situation = self._tabulate(self._rows[slot], self.sizes.situations[slot], self._situations[table])
+        situation = self.situations_of(slot, table)
         cells = table.cells_of(situation)
         matrix = np.zeros((*cells.shape, self.sizes.columns[slot]))
         matrix[..., : table.rows.matrix.shape[1]] = table.rows.matrix[cells]
-        length = None if table.length is None else table.length[situation]
-        return Predictor._make([matrix, table.rows.offset[cells], table.rows.fixed[cells], length])
+        return Predictor(
+            matrix=matrix,
+            offset=table.rows.offset[cells],
+            fixed=table.rows.fixed[cells],
+            length=None if table.length is None else table.length[situation],
+        )
 
     def objective(self, structure: Structure, weights: np.ndarray | None = None) -> MergedCells:
         """That of one of the structures, by default for the data's own counts. Its coefficients come first."""
         for slot, table in enumerate(structure.tables):
             if table not in self._predictors:
                 self._predictors[table] = self._predictor(slot, table)
-        return MergedCells(
+        has_closed_form = is_recovery(self.wiring.process)
+        blocks = Block(
+            predictors=tuple(self._predictors[table] for table in structure.tables),
+            cells=self._cohort_cells if has_closed_form else self._recursion,
+            first=self._first_cells,
+        )
+        return (Multinomial if has_closed_form else MergedCells)(
             wiring=structure.wiring,
             size=self.sizes.coefficients,
             columns=self.sizes.columns_of(structure),
-            blocks=Block(
-                tuple(self._predictors[table] for table in structure.tables), self._arranged, self._first_cells
-            ),
+            blocks=blocks,
             weights=self.observed_weights if weights is None else weights,
             stride=sampling_stride(self.sizes.blocks, 12),
         )
@@ -289,31 +323,36 @@ class Layout:
     @property
     def shape(self) -> tuple[int, int, int]:
         """That of the probabilities and of the weights."""
-        steps, width, process = self.population.steps, self.sizes.width, self.wiring.process
+        process = self.wiring.process
+        blocks, width = self.sizes[:2]
         if is_recovery(process):
-            return self.sizes.blocks, len(process.reports) * steps + 1, width
-        return self.sizes.blocks, steps + (self.first.levels(width) if self.first else 0), width
+            return blocks, len(process.reports) * self.levels + 1, width
+        return blocks, self.levels + (self.first.levels(width) if self.first else 0), width
 
     @cached_property
     def factors(self) -> np.ndarray:
-        """[steps, merged paths] flat indices of the probabilities whose product is a path's; -1 where there is none."""
-        cell_of = self.cells.cell_of
-        place = np.append(self._place, -1).astype(np.int32)[cell_of]
-        steps, width = self.population.steps, self.sizes.width
-        if (first := self.first) is not None:
-            place = np.where(place < 0, -1, place + place // (steps * width) * (self.shape[1] - steps) * width)
-            return np.vstack([place, self._first_factors(first)], dtype=np.int32) if self._whole else place
-        if not is_recovery(self.wiring.process):
+        """[levels, merged paths] flat indices of the probabilities whose product is a path's; -1 where it has none."""
+        place = np.append(self._place, -1).astype(np.int32)[self.cells.cell_of]
+        if is_recovery(self.wiring.process):
+            return self._recovery_factors(place)
+        if (first := self.first) is None:
             return place
-        block, within = np.divmod(place, steps * width)
-        step, last = np.arange(steps)[:, None], self.paths.end - 1
-        final, levels = self.paths.events[last, np.arange(len(last))], self.shape[1]
-        recovered, returned = self.events.is_final[final], self.events.report[final] * steps * width
-        # A recovered animal has S up to its last year and f in it. Any other has only the never-seen factor.
-        within = np.where(
-            step < last, within, np.where(recovered, within + returned, (levels - 1) * width + within % width)
-        )
-        return np.where((cell_of >= 0) & (recovered | (step == last)), block * levels * width + within, -1)
+        block = place // (self.levels * self.sizes.width)
+        place = np.where(place < 0, -1, place + block * (self.shape[1] - self.levels) * self.sizes.width)
+        return np.vstack([place, self._first_factors(first)], dtype=np.int32) if self._is_whole else place
+
+    def _recovery_factors(self, place: np.ndarray) -> np.ndarray:
+        """A recovered animal has S up to its last year and f in it. Any other has only the never-seen factor."""
+        _, rows, width = self.shape
+        block, within = np.divmod(place, self.levels * width)
+        step = np.arange(self.levels)[:, None]
+        last = self.paths.end - 1
+        final = self.paths.events[last, np.arange(len(last))]
+        is_recovered = self.events.is_final[final]
+        returned = within + self.events.report[final] * self.levels * width
+        never_seen = (rows - 1) * width + within % width
+        within = np.where(step < last, within, np.where(is_recovered, returned, never_seen))
+        return np.where((place >= 0) & (is_recovered | (step == last)), block * rows * width + within, -1)
 
     def weights(self, counts: np.ndarray) -> np.ndarray:
         """The number of animals in each cell, from the number on each of the paths that were given."""

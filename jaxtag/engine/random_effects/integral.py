@@ -27,9 +27,8 @@ from jaxtag.engine.by_animal.block import AnimalBlock, BeforeMarking, Point
 from jaxtag.engine.by_animal.differentiation import forward_hessian, sum_over_blocks
 from jaxtag.engine.objective import GRADIENT, STATIC, Derivatives, Objective
 from jaxtag.engine.wiring import Wiring
+from jaxtag.likelihoods.arrays import total, weighted_log
 from jaxtag.likelihoods.first_capture import cohort_constant, unseen_log_likelihood
-from jaxtag.likelihoods.forward import weighted_log
-from jaxtag.likelihoods.process import total
 
 # A history counts as no less likely than this at any node. Its square is still a number, as a Hessian needs.
 _LEAST_PROBABILITY = 1e-150

@@ -18,7 +18,7 @@ from jaxtag.fitting.intervals.delta_method import estimates_of, function_estimat
 from jaxtag.fitting.intervals.profile import Wanted
 from jaxtag.fitting.intervals.quantity import Quantity, Scale, quantity_of
 from jaxtag.fitting.intervals.wald import Estimates, normal_quantile
-from jaxtag.likelihoods.process import call
+from jaxtag.likelihoods.values import call
 
 _ROWS_AT_ONCE = 64
 

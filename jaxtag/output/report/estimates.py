@@ -24,7 +24,7 @@ def of_model(result: Any) -> list[str]:
     tables = {name: table for name, _, table in summaries.shown_tables(result)}
     for name in dict.fromkeys([*names.headline(model), *tables]):
         parts += _parameter(result, name, tables[name])
-    if is_fit and (retention := model.family.retention) is not None:
+    if is_fit and (retention := model.family.tables.get("retention")) is not None:
         parts.append(Page().heading("Retention of marks").html())
         description = "The probability of keeping the marks, by time since marking"
         parts += plot(lambda: plots.retention(retention(result, 0.95)), description)
