@@ -22,19 +22,21 @@ def transition(S, r, loss):
     return moves
 
 
-def observation(p):
+def emission(p):
     """An animal that has lost both marks is never recognised."""
     return {state: {state: p, "0": 1 - p} for state in MARKS if MARKS[state]}
 
 
 class MarkLossWithRecoveries(jt.Model):
-    parameters = (
-        jt.Parameter("S", per_time=True, start=0.7),
-        jt.Parameter("p", at="occasion"),
-        jt.Parameter("r", start=0.2),
-        jt.Parameter("loss", start=0.1),
+    family = jt.Family(
+        parameters=(
+            jt.Parameter("S", per_time=True, start=0.7),
+            jt.Parameter("p", at="occasion"),
+            jt.Parameter("r", start=0.2),
+            jt.Parameter("loss", start=0.1),
+        ),
+        process=jt.Process([*MARKS, "dead"], ["++", "+-", "-+"], transition, emission=emission, reports=["1"]),
     )
-    process = jt.Process([*MARKS, "dead"], ["++", "+-", "-+"], transition, observation, reports=["1"])
 
 
 TRUTH = {"S": 0.8, "p": 0.5, "r": 0.3, "loss": 0.12}

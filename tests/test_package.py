@@ -10,7 +10,7 @@ import jaxtag as jt
 
 REFERENCE = (Path(__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8").splitlines()
 # Their docstrings describe their arguments.
-DECLARATIONS = ("Parameter", "Process", "FirstCapture", "Abundance")
+DECLARATIONS = ("Family", "Derived", "Parameter", "Process", "FirstCapture", "Abundance")
 
 
 def listed(*names):

@@ -52,6 +52,14 @@ def distinct_rows(*matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return distinct([numbers], rows)
 
 
+def rank_within(group: np.ndarray) -> np.ndarray:
+    """For each entry, how many before it are in the same group."""
+    sizes = np.bincount(group)
+    rank = np.empty(len(group), dtype=np.int32)
+    rank[np.argsort(group, kind="stable")] = np.arange(len(group)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return rank
+
+
 def codes_of(column: pd.Series) -> np.ndarray:
     """A column of a table as an array that `distinct` takes."""
     return column.cat.codes.to_numpy() if isinstance(column.dtype, pd.CategoricalDtype) else column.to_numpy()

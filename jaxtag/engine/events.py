@@ -13,7 +13,17 @@ from jaxtag.design.parameters import Parameter
 from jaxtag.engine.wiring import FIRST_STATE, INTERVAL
 from jaxtag.errors import JaxtagError
 from jaxtag.likelihoods.hmm import matches
-from jaxtag.likelihoods.process import AT_RISK, DenseTransitions, Emission, Process, Transition, living_states
+from jaxtag.likelihoods.matrices import evaluate
+from jaxtag.likelihoods.process import (
+    AT_RISK,
+    DEAD,
+    NOTHING,
+    DenseTransitions,
+    Emission,
+    Process,
+    Transition,
+    living_states,
+)
 from jaxtag.likelihoods.recovery import is_recovery
 from jaxtag.likelihoods.values import ByLevel, Values, arguments
 from jaxtag.numerics import STATED_TOLERANCE, ZERO_PROBABILITY
@@ -59,6 +69,7 @@ class Events:
         given = process.transitions(values)
         transitions = _valid_entries(process, "transition probabilities from", given)
         emissions = _valid_entries(process, "observation probabilities of", process.emissions(values))
+        _check_columns(process, values, emissions)
         living = living_states(transitions) | {each.state for each in emissions if each.code}
         self.is_alive = np.isin(np.arange(len(process.states)), list(living))
         self._find_ends(transitions, emissions, living)
@@ -156,6 +167,16 @@ def _check_row(process: Process, what: str, row: Sequence[Any]) -> None:
         raise JaxtagError(
             f"one of the {what} is negative for some values of the parameters. Write competing outcomes as products "
             "of conditional probabilities, or as one parameter with sums_over."
+        )
+
+
+def _check_columns(process: Process, values: Values, emissions: Sequence[Emission]) -> None:
+    """Refuse what textbooks often write: an emission matrix whose last column is for not being seen."""
+    of_the_dead = [process.codes[each.code] for each in emissions if process.states[each.state] == DEAD]
+    if of_the_dead == [process.codes[-1]] and not isinstance(evaluate(process.observation, values), Mapping):
+        raise JaxtagError(
+            f"the emission matrix has the dead always seen as '{process.codes[-1]}'. Its first column is for not "
+            f"being seen; to have that last, list the codes as {[*process.codes[1:], NOTHING]}."
         )
 
 

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtag.design.distinct import distinct
+from jaxtag.design.distinct import distinct, rank_within
 from jaxtag.design.parameter_design import Table
 from jaxtag.design.population import Population
-from jaxtag.engine.cells.merging import rank_within
 
 
 def kinds_before_marking(tables: Sequence[Table], rows: int) -> tuple[np.ndarray, np.ndarray]:

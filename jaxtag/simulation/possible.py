@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxtag.design.distinct import codes_of, distinct
-from jaxtag.engine.cells.merging import rank_within
+from jaxtag.design.distinct import codes_of, distinct, rank_within
 from jaxtag.engine.paths import Paths
 from jaxtag.engine.structure import Structure
 from jaxtag.likelihoods.recovery import is_recovery

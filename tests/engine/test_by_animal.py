@@ -1,14 +1,12 @@
-"""Animals side by side have the likelihood of the merged cells, in every family, and its derivatives."""
+"""What is peculiar to animals side by side: brief designs, long histories, limits and threads."""
 
 import numpy as np
-import oracle
-import pandas as pd
 import pytest
-from awkward import OCCASIONS, awkward_data, half
+from awkward import OCCASIONS, awkward_data
 from scipy.special import expit
 
 import jaxtag as jt
-from jaxtag.engine.by_animal.layout import AnimalLayout, can_go_by_animal
+from jaxtag.engine.by_animal.layout import AnimalLayout
 from jaxtag.engine.cells import layout as merged
 from jaxtag.engine.model import sharing
 from jaxtag.engine.objective import EXACT
@@ -24,70 +22,6 @@ def live(**options):
     return jt.CJS(awkward_data(1, ["1"], None, lambda history: True), occasions=OCCASIONS, **options)
 
 
-def barker():
-    data = awkward_data(2, ["1"], list("0000122."), lambda history: oracle.barker(history, half) > 0)
-    fixed = {"S": {"time == 2002 & sex == 'M'": 0.9}}
-    return jt.Barker(data, S="size * time", p="fat", r="caught", F="size", same={"RPrime": "R"}, fixed=fixed)
-
-
-def multistate():
-    data = awkward_data(5, ["A", "B"], None, lambda history: True)
-    return jt.Multistate(data, S="stratum + size", p="time", Psi="stratum + size + Time")
-
-
-def mark_loss():
-    data = awkward_data(4, ["+", "-"], None, lambda history: oracle.mark_loss(history, half, True) > 0)
-    return jt.MarkLoss(data, tau="size + tagAge", permanent=True)
-
-
-def recoveries(family=jt.Brownie, **options):
-    def possible(history):
-        return history[0::2].count("1") == 1 and history[1::2].count("1") <= 1
-
-    return family(awkward_data(6, ["1"], list("0000001."), possible), **options)
-
-
-def unmarked(family, intervals=None, **options):
-    generator = np.random.default_rng(0)
-    rows = generator.integers(2, size=(90, 6))
-    rows = rows[rows.any(axis=1)]
-    freq, mass = generator.choice([1, 2, -1], len(rows)), generator.normal(size=len(rows))
-    return family(jt.Histories(rows, freq, {"mass": mass}, intervals=intervals, layout="LLLL"), **options)
-
-
-def known_fate():
-    generator = np.random.default_rng(0)
-    histories = generator.choice(["10101010", "10001011", "00101100", "00001010", "11000000", "10100000"], 80)
-    return jt.KnownFate(jt.Histories(histories, covariates={"mass": generator.normal(size=80)}), S="mass + time")
-
-
-def nests():
-    generator = np.random.default_rng(0)
-    found, fate = generator.integers(1, 30, 80), generator.integers(2, size=80)
-    present = found + generator.integers(1, 12, 80)
-    table = {"FirstFound": found, "LastPresent": present, "LastChecked": present + 3 * fate, "Fate": fate}
-    table |= {"AgeDay1": 2 - found, "grass": generator.normal(size=80)}
-    return jt.NestSurvival(jt.read(pd.DataFrame(table)), S="grass + NestAge")
-
-
-QUICK = {
-    "CJS": lambda: live(Phi="sex * Age + size", p="caught + rain + fat", links={"p": "probit"}),
-    "Brownie": lambda: recoveries(S="size + time", f="caught + offset(size / 9 - 3)"),
-    "Huggins": lambda: unmarked(jt.Huggins, p="mass + mixture + time", c="mixture"),
-}
-OTHERS = {
-    "Barker": barker,
-    "Multistate": multistate,
-    "MarkLoss": mark_loss,
-    "InstantaneousRates": lambda: recoveries(jt.InstantaneousRates, F="time", M="size", fixed={"reporting": 0.4}),
-    "Pradel": lambda: unmarked(jt.Pradel, Phi="mass", p="mass + Time"),
-    "RobustDesign": lambda: unmarked(jt.RobustDesign, [0, 1, 0, 2, 0], S="mass", p="mass + session + c"),
-    "KnownFate": known_fate,
-    "NestSurvival": nests,
-}
-CASES = [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)]
-
-
 @pytest.fixture
 def few_situations_are_many(monkeypatch):
     monkeypatch.setattr(merged, "_MANY_SITUATIONS", 50)
@@ -100,24 +34,6 @@ def near_the_start(structure):
 def value_in(layout, structure, point):
     point = np.pad(point, (0, layout.sizes.coefficients - structure.size))
     return float(VALUE(layout.objective(structure), point))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
-def test_the_likelihood_and_its_derivatives_are_those_of_the_merged_cells(name, few_situations_are_many):
-    structure = (QUICK | OTHERS)[name]()._record.structure
-    assert can_go_by_animal(structure)
-    cells, animals, point = merged.Layout([structure]), AnimalLayout([structure]), near_the_start(structure)
-    arguments = (animals.objective(structure),)
-    value, gradient, hessian = DERIVATIVES(*arguments, point, EXACT)
-    assert np.isfinite(value) and -value == pytest.approx(value_in(cells, structure, point), rel=1e-11)
-    steps = 1e-5 * np.eye(len(point))
-    slopes = [value_in(cells, structure, point - step) - value_in(cells, structure, point + step) for step in steps]
-    np.testing.assert_allclose(gradient, np.divide(slopes, 2e-5), rtol=1e-6, atol=1e-6)
-    bends = [
-        np.subtract(*(DERIVATIVES(*arguments, point + each, EXACT)[1] for each in (step, -step))) for step in steps
-    ]
-    np.testing.assert_allclose(hessian, np.divide(bends, 2e-5), rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from families import unmarked_oracle as oracle
+import unmarked_oracle as oracle
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit

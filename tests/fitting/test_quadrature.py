@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import oracle
 import pytest
-from families import unmarked_oracle
+import unmarked_oracle
 from scipy.special import expit, logsumexp
 from studies import AWKWARD, releases
 

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtag.design.distinct import distinct
+from jaxtag.design.distinct import distinct, rank_within
 from jaxtag.design.links import Transform
 from jaxtag.design.parameter_design import Table
 from jaxtag.engine.cells.layout import has_many_situations
-from jaxtag.engine.cells.merging import rank_within
 from jaxtag.likelihoods.arrays import take, total
 
 _HIGHEST_RANK = 8

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxtag.design.distinct import distinct
+from jaxtag.design.distinct import distinct, rank_within
 from jaxtag.design.parameter_design import Table
 from jaxtag.design.population import Population
 from jaxtag.engine.blocks import sampling_stride
 from jaxtag.engine.cells.block import Block, CohortCells, FirstCells, Predictor, Recursion, Situations
-from jaxtag.engine.cells.merging import Cells, Source, blocks_of, levels_of, merge_cohorts, merge_steps, rank_within
+from jaxtag.engine.cells.merging import Cells, Source, blocks_of, levels_of, merge_cohorts, merge_steps
 from jaxtag.engine.cells.objective import MergedCells, Multinomial
 from jaxtag.engine.first_capture import FirstCaptures, membership
 from jaxtag.engine.paths import Paths

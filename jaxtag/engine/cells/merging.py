@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtag.design.distinct import distinct
+from jaxtag.design.distinct import distinct, rank_within
 from jaxtag.design.grid import Lookup
 from jaxtag.engine.events import Events
 from jaxtag.engine.paths import Paths
@@ -173,14 +173,6 @@ def blocks_of(paths: Paths, events: Events, slab_size: int) -> np.ndarray:
     """The block in which `merge_steps` puts each path."""
     block, _ = _pack(paths.start[::slab_size], levels_of(len(paths.events), events))
     return block[np.arange(len(paths.start)) // slab_size]
-
-
-def rank_within(group: np.ndarray) -> np.ndarray:
-    """For each entry, how many before it are in the same group."""
-    sizes = np.bincount(group)
-    rank = np.empty(len(group), dtype=np.int32)
-    rank[np.argsort(group, kind="stable")] = np.arange(len(group)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    return rank
 
 
 def _pack(first_levels: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray]:
