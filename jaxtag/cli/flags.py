@@ -57,7 +57,7 @@ class Reading:
     sheet: Annotated[Text, flag("A worksheet, by name or number.", "SHEET", panel=DATA)] = None
     encoding: Annotated[Text, flag("A code page other than Windows-1252.", "NAME", panel=DATA)] = None
     decimal: Annotated[Text, flag("The decimal mark: . or ,", "MARK", panel=DATA)] = None
-    season: Annotated[Text, flag("Records: the year's start, or 11-01,02-28.", "MM-DD", panel=DATA)] = None
+    season: Annotated[Text, flag("For dates: the year's start, or 11-01,02-28.", "MM-DD", panel=DATA)] = None
     periods: Annotated[Text, flag("Records: FIRST..LAST,FIRST..LAST, or a file of them.", "DATES", panel=DATA)] = None
     day_first: Annotated[
         bool | None, flag("Whether 03/04/2020 is in April.", None, "--day-first/--month-first", panel=DATA)
@@ -66,7 +66,7 @@ class Reading:
         None
     )
     step: Annotated[
-        Text, flag("Telemetry: day, week, month, year or so many days. Records: day.", "LENGTH", panel=DATA)
+        Text, flag("Known fates: day, week, month, year or so many days. Captures: day.", "LENGTH", panel=DATA)
     ] = None
     counts: Annotated[
         bool | None, flag("Whether the occasions' columns count sightings.", None, "--counts/--no-counts", panel=DATA)
@@ -74,12 +74,13 @@ class Reading:
     by_visit: Annotated[Texts, flag("Covariates whose columns mass1, mass2 count the visits.", "A,B", panel=DATA)] = (
         None
     )
+    released: Annotated[Text, flag("With a row for each return: the numbers released.", "FILE", panel=DATA)] = None
     released_alive: Annotated[Text, flag("The matrix of fish that were let go alive.", "FILE", panel=DATA)] = None
 
     @property
     def files(self) -> list[str | None]:
         """The files that these flags may name, which no output must replace."""
-        return [self.periods, self.released_alive]
+        return [self.periods, self.released, self.released_alive]
 
     def options(self) -> dict[str, Any]:
         """The keyword arguments that the user gave."""

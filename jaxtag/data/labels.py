@@ -87,6 +87,12 @@ def distinct(values: Any) -> tuple[np.ndarray, list[str]]:
     return index, labels
 
 
+def labels_of(values: Any) -> np.ndarray:
+    """Each cell as trimmed text."""
+    index, labels = distinct(values)
+    return np.array(labels, dtype=object)[index]
+
+
 def flags(labels: list[str], test: Callable[[str], object]) -> np.ndarray:
     """Which labels pass a test."""
     return np.fromiter((bool(test(each)) for each in labels), dtype=bool, count=len(labels))

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxtag.data.labels import label
+from jaxtag.data.remarks import FOLLOWED
 from jaxtag.design.parameter_design import Design, once_for_each_design
 from jaxtag.design.population import Population, time_label
 
@@ -20,6 +21,8 @@ def variable_cautions(designs: Iterable[Design]) -> list[str]:
 @once_for_each_design
 def _cautions_of(design: Design) -> list[str]:
     population, remarks, found = design.population, design.population.data.remarks, []
+    if population.following is not None and FOLLOWED in remarks.on_use:
+        found.append(remarks.on_use[FOLLOWED])
     conditions = [name for rule in design.specification.rules for name in rule.variables]
     for name in dict.fromkeys([*design.used, *conditions]):
         implied = name in (*design.parameter.by, *design.indicators)

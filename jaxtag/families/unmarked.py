@@ -54,7 +54,7 @@ def _factors(data: Histories) -> list[str]:
     group = np.zeros(len(data), dtype=int)
     names: list[str] = []
     for name, column in data.covariates.items():
-        if isinstance(column.dtype, pd.CategoricalDtype) and column.notna().all():
+        if isinstance(column.dtype, pd.CategoricalDtype) and column.notna().all() and name not in data.remarks.changing:
             finer, firsts = distinct([group, codes_of(column)], len(data))
             if column.nunique() > 1 and len(firsts) <= min(_MOST_GROUPS, np.abs(data.freq).sum() / _LEAST_IN_A_GROUP):
                 group = finer

@@ -13,13 +13,15 @@ from jaxtag.data.histories import Histories
 from jaxtag.data.labels import distinct, key, label
 from jaxtag.data.origin import Origin, Refusals
 from jaxtag.errors import JaxtagError, suggest
+from jaxtag.files.checks.unused import Understood, check_unused
 from jaxtag.files.options import Options
 from jaxtag.files.tables.table import ROW_NAMES, Table, is_unnamed
 
 
-def remaining_covariates(table: Table, all_needed: bool = False) -> pd.DataFrame:
+def remaining_covariates(table: Table, understood: Understood, all_needed: bool = False) -> pd.DataFrame:
     """The columns that no role has taken, or those of them that the options ask for."""
     options = table.options
+    check_unused(table, understood)
     row_names = table.columns.pop(ROW_NAMES, None)
     if row_names is not None and not all(each.isdigit() for each in distinct(row_names)[1]):
         table.columns = {"row_id" if "id" in map(key, table.columns) else "id": row_names} | table.columns

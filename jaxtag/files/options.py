@@ -40,6 +40,7 @@ class Options:
     step: Any = None
     counts: bool | None = None
     by_visit: list[str] | None = None
+    released: Any = None
     # What the file says of itself.
     days: int = 0  # of a nesting season
     epoch: np.datetime64 = EPOCH
@@ -52,17 +53,23 @@ class Options:
     unusable: dict[str, str] = field(default_factory=dict)
     on_use: dict[str, str] = field(default_factory=dict)
     maybe_counts: bool = False
+    changing: list[str] = field(default_factory=list)
 
     def remarks(self) -> Remarks:
         """What the reading has found so far."""
-        return Remarks(tuple(self.notes), tuple(self.warnings), self.unusable, self.on_use, {}, self.maybe_counts)
+        said = tuple(self.notes), tuple(self.warnings)
+        return Remarks(*said, self.unusable, self.on_use, {}, self.maybe_counts, tuple(self.changing))
 
     def is_covariate(self, name: str) -> bool:
         """Whether the user, or the file's own settings, have said that a column is a covariate."""
-        groups = self.groups if isinstance(self.groups, Mapping | list | tuple) else [self.groups]
         ages = [self.initial_age] if isinstance(self.initial_age, str) else []
-        stated = [*(self.covariates or ()), *groups, *ages, *self.levels]
-        return bool(key(name)) and key(name) in map(key, stated)
+        stated = [*(self.covariates or ()), *ages, *self.levels]
+        return self.is_group(name) or (bool(key(name)) and key(name) in map(key, stated))
+
+    def is_group(self, name: str) -> bool:
+        """Whether the user has named a column in `groups`."""
+        groups = self.groups if isinstance(self.groups, Mapping | list | tuple) else [self.groups]
+        return bool(key(name)) and key(name) in map(key, groups)
 
     def for_histories(self, **defaults: Any) -> dict[str, Any]:
         """The arguments that every form passes on, with the form's own defaults for those not given."""
@@ -90,7 +97,8 @@ class Options:
     def forbid(self, origin: Origin, form: str, *names: str) -> None:
         """Refuse options that mean nothing for this form of data."""
         for name in names:
-            if getattr(self, name) not in (None, {}):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Mapping) and not value):
                 raise origin.error(f"the option {name} does not apply to {form}. Leave it out.")
 
     def adopt(self, stamp: str, origin: Origin) -> dict[str, Any]:
@@ -98,7 +106,7 @@ class Options:
         try:
             stored = json.loads(stamp[len(STAMP) - 1 :])
             levels = dict(stored.get("levels", {}))
-            lists = [stored.get("covariates", []), *stored.get("groups", {}).values()]
+            lists = [stored.get("covariates", []), stored.get("changing", []), *stored.get("groups", {}).values()]
             lists += [each for each in levels.values() if each is not None]
             valid = all(isinstance(each, list) and all(isinstance(text, str) for text in each) for each in lists)
             valid = valid and stored.get("days", 0) in range(limits.MAX_OCCASIONS + 1)
@@ -107,6 +115,7 @@ class Options:
         if not valid:
             raise origin.error(f"the settings that start with '{STAMP}' are damaged. Delete them, and give options.")
         self.levels, self.days = levels, int(stored.get("days", 0))
+        self.changing = stored.get("changing", [])
         self.recoveries = stored.get("form") == "recoveries"
         for name in ("begin_time", "intervals", "layout"):
             if getattr(self, name) is None:
@@ -124,6 +133,7 @@ def settings_of(data: Histories) -> dict[str, Any]:
         "days": days if isinstance(data, Nests) and data.visits.last_checked.max() <= days else None,
         # One file cannot hold two matrices for a group, so such recoveries are written as histories.
         "form": "recoveries" if isinstance(data, Recoveries) and data.released_alive is not None else None,
+        "changing": list(data.remarks.changing) or None,
     }
     return {name: value for name, value in settings.items() if value is not None}
 

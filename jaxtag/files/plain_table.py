@@ -6,7 +6,7 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -27,12 +27,9 @@ _NUMBER = re.compile(r"[-+−–]?[.,]?\d[\d.,]*")
 
 def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
     """A CSV, TSV or .xlsx table with each column as numbers or a factor. Titles, row names and totals are left out."""
-    origin, options = Origin(Path(path).name or str(path)), Options()
-    content = read_bytes(Path(path).expanduser(), origin)
-    if content.startswith(b"PK\x03\x04"):
-        table = _from_workbook(content, origin, options)
-    else:
-        table = _from_text(decode(content, None, origin, options.notes), Origin(origin.source, unit="line"), options)
+    options = Options()
+    table = plain_cells(path, options)
+    origin = table.origin
     table.columns.pop(ROW_NAMES, None)
     columns = {name: table.pop(name) for name in list(table.columns) if not is_unnamed(name)}
     if table.columns:
@@ -40,10 +37,20 @@ def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
             f"{next(iter(table.columns)).strip('()')} holds values but has no header. Name it, or delete it."
         )
     frame = convert(columns, table.numbers, table.rows)
-    check_code_page(content, frame, origin, options, "Save the file as UTF-8.")
+    check_code_page(read_bytes(Path(path).expanduser(), origin), frame, origin, options, "Save the file as UTF-8.")
     for message in options.warnings:
         warnings.warn(message, JaxtagWarning, stacklevel=2)
     return frame
+
+
+def plain_cells(path: str | os.PathLike[str], options: Options, suits: Callable[[list[str]], bool] = bool) -> Table:
+    """The cells of a file. Of a workbook's sheets, the one is read whose headers `suits` accepts."""
+    origin = Origin(Path(path).name or str(path))
+    content = read_bytes(Path(path).expanduser(), origin)
+    if content.startswith(b"PK\x03\x04"):
+        return _from_workbook(content, origin, options, suits)
+    text = decode(content, options.encoding, origin, options.notes)
+    return _from_text(text, Origin(origin.source, unit="line"), options)
 
 
 def _find_header(rows: Sequence[Row], delimiter: str | None = None) -> int | None:
@@ -86,14 +93,18 @@ def _from_text(text: str, origin: Origin, options: Options) -> Table:
     return from_rows("plain", numbered_rows(rest, position, delimiter, origin), origin, options, delimiter)
 
 
-def _from_workbook(content: bytes, origin: Origin, options: Options) -> Table:
+def _from_workbook(content: bytes, origin: Origin, options: Options, suits: Callable[[list[str]], bool]) -> Table:
     with worksheets(content, origin) as sheets:
-        tables = {}
+        tables = []
         for sheet in (each for each in sheets if not each.is_hidden):
-            position = _find_header(list(itertools.islice(sheet.rows(), 5 * TITLE_ROWS)))
-            if position is not None:
-                tables[sheet.title] = itertools.islice(sheet.rows(), position, None)
+            head = list(itertools.islice(sheet.rows(), 5 * TITLE_ROWS))
+            if (position := _find_header(head)) is not None:
+                tables.append((sheet, position, suits(list(head[position][1]))))
+        tables = [each for each in tables if each[2]] or tables
         if len(tables) != 1:
-            several = f"the sheets {', '.join(tables)} all hold tables. Save the one you mean as a file of its own."
+            titles = ", ".join(sheet.title for sheet, *_ in tables)
+            several = f"the sheets {titles} all hold tables. Save the one you mean as a file of its own."
             raise origin.error(several if tables else _NO_HEADER)
-        return from_rows("plain", next(iter(tables.values())), origin, options, None)
+        sheet, position, _ = tables[0]
+        options.epoch = sheet.epoch
+        return from_rows("plain", itertools.islice(sheet.rows(), position, None), origin, options, None)

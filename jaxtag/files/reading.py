@@ -18,14 +18,17 @@ from jaxtag.data.labels import label
 from jaxtag.data.origin import Origin
 from jaxtag.data.recoveries import Recoveries, are_recoveries
 from jaxtag.errors import JaxtagError, JaxtagWarning, suggest
+from jaxtag.files.checks.outcomes import check_outcomes
 from jaxtag.files.checks.spelling import check_code_page, check_levels
 from jaxtag.files.columns import number_by_visit
 from jaxtag.files.forms.choice import choose_form
 from jaxtag.files.forms.histories import read_histories
+from jaxtag.files.forms.logs import read_collar_log, read_nest_log
 from jaxtag.files.forms.matrix import read_matrix
 from jaxtag.files.forms.nests import read_nests
 from jaxtag.files.forms.records import read_records
 from jaxtag.files.forms.released_alive import with_released_alive
+from jaxtag.files.forms.returns import read_returns
 from jaxtag.files.forms.telemetry import read_telemetry
 from jaxtag.files.forms.wide import read_occasions
 from jaxtag.files.mark.inp import read_inp
@@ -45,6 +48,9 @@ _FORMS: dict[str, tuple[Callable[[Table], Histories], str, set[str]]] = {
     "records": (read_records, "field records", {"season", "periods", "step", "day_first", "events"}),
     "nests": (read_nests, "nests", {"season", "day_first", "events"}),
     "telemetry": (read_telemetry, "a telemetry table", {"season", "day_first", "events", "step"}),
+    "returns": (read_returns, "tag returns", {"season", "day_first", "released"}),
+    "collar log": (read_collar_log, "a log of checks", {"season", "day_first", "events", "step"}),
+    "nest log": (read_nest_log, "a log of visits to nests", {"season", "day_first", "events"}),
 }
 
 
@@ -68,11 +74,12 @@ def read(
     step: str | int | None = None,
     counts: bool | None = None,
     by_visit: Sequence[str] | None = None,
+    released: str | os.PathLike[str] | pd.DataFrame | None = None,
     released_alive: str | os.PathLike[str] | pd.DataFrame | Histories | None = None,
 ) -> Histories:
     """Read data from a .inp, CSV, TSV or .xlsx file, or from a DataFrame.
 
-    They may be histories, recovery matrices, field records, nests or a telemetry table.
+    They may be histories, recovery matrices, tag returns, field records, nests, a telemetry table or a log of checks.
 
     Args:
         source: A path or a DataFrame. Its content tells its form.
@@ -85,27 +92,31 @@ def read(
             By default the column `initial.age` or `initial_age`, or else 0.
         layout: "LLLL" or "LDLD". By default the family decides how digits are read.
         columns: Headers that jaxtag would not recognise, by role: `ch`, `freq`, `occasions` (a list), `released`,
-            `animal`, `date`, `year`, `month`, `day`, `event`, `state`, `session`, `visit`, `first_found`,
-            `last_present`, `last_checked`, `entry`, `exit` and `fate`. None says that no column has the role.
+            `animal`, `nest`, `date`, `year`, `month`, `day`, `event`, `state`, `session`, `visit`, `first_found`,
+            `last_present`, `last_checked`, `entry`, `exit`, `fate`, `release` and `recovery`. None says that no
+            column has the role.
         sheet: The name of a worksheet, or its number from 1.
         encoding: The code page of a file that is not Unicode. By default Windows-1252.
         decimal: "." or ",", for a file that leaves it open.
-        season: For field records, the day on which each year starts ("07-01"), or the first and last day of
-            the capture season ("11-01", "02-28"). For nests and telemetry with dates, the first day.
+        season: For field records and returns, the day on which each year starts ("07-01"), or the first and last day
+            of the capture season ("11-01", "02-28"). For nests and telemetry with dates, the first day.
         periods: For field records, the first and last date of each occasion.
         day_first: Whether 03/04/2020 is in April.
         events: For field records, what the file's own words mean: "captured", "resighted", "dead" or "removed".
             For nests, "failed" or "survived". For telemetry, "dead" or "censored".
-        step: For telemetry, the length of an interval: "day", "week", "month", "year" or a number of days. For field
-            records, "day" makes each day with a record an occasion.
+        step: For telemetry, the length of an interval: "day", "week", "month", "year" or a number of days. It also
+            makes known fates of a log of checks. For captures, "day" makes each day with a record an occasion.
         counts: For a column for each occasion, whether its numbers count sightings, so that any above 0 is 1.
         by_visit: Covariates such as "mass" whose columns mass1, mass2, ... count the occasions, whatever their times.
+        released: With a row for each return of a tag, the table of the numbers released by year or date, and by group.
         released_alive: With recovery matrices of harvested fish, the matrices of those let go alive without their tag.
     """
     call = _recorded(locals())
     origin = _origin(source)
     if decimal not in (None, ".", ","):
         raise origin.error(f'decimal must be "." or ",", not {decimal!r}.')
+    if not isinstance(released, str | os.PathLike | pd.DataFrame | None):
+        raise origin.error("released must be a file or a DataFrame, with columns such as year and released.")
     options = Options(
         groups=None if isinstance(groups, Mapping | list | tuple) and not groups else groups,
         covariates=_names(covariates, "covariates", origin),
@@ -124,9 +135,10 @@ def read(
         step=step,
         counts=counts,
         by_visit=_names(by_visit, "by_visit", origin),
+        released=released,
     )
     # A reader fills in the options that its file states, so a second file needs its own.
-    others = replace(options, levels={}, notes=[], warnings=[], unusable={}, on_use={})
+    others = replace(options, levels={}, notes=[], warnings=[], unusable={}, on_use={}, changing=[])
     try:
         data = _read(source, options)
         if released_alive is not None:
@@ -154,7 +166,7 @@ def _recorded(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
     given = {name: value for name, value in arguments.items() if value is not None}
     try:
-        given |= {name: Path(given[name]).name for name in ("source", "released_alive") if name in given}
+        given |= {name: Path(given[name]).name for name in ("source", "released", "released_alive") if name in given}
         return json.loads(json.dumps(given, default=plain, allow_nan=False))
     except (TypeError, ValueError, AttributeError, RecursionError):
         return {}
@@ -182,6 +194,7 @@ def _read(source: Any, options: Options) -> Histories:
     if options.by_visit:
         data.covariates = number_by_visit(data, options.by_visit)
         options.notes.append(f"The columns of {', '.join(options.by_visit)} now bear the times of their visits.")
+    check_outcomes(data, options)
     check_levels(data.covariates, data.origin, options)
     data.remarks = options.remarks()
     return data

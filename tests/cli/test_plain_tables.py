@@ -88,3 +88,12 @@ def test_another_word_for_time_may_label_the_occasions(jaxtag, tmp_path, header)
         (tmp_path / "effort.csv").write_text(f"{name},hours\n2003,30\n2001,0\n2002,12\n", "utf-8")
         fits.append(jaxtag("fit cjs rings.csv p~0+hours --begin-time 2001 --occasions effort.csv --json").json["n2ll"])
     assert fits[0] == fits[1]
+
+
+def test_returns_with_their_totals(jaxtag, tmp_path):
+    (tmp_path / "returns.csv").write_text("band,banding_year,recovery_year\nA,2001,2001\nB,2001,2002\n", "utf-8")
+    (tmp_path / "totals.csv").write_text("year,banded\n2001,20\n", "utf-8")
+    assert "--released totals.csv" in jaxtag("describe returns.csv").err
+    assert jaxtag("convert returns.csv matrix.csv --released totals.csv").status == 0
+    assert (tmp_path / "matrix.csv").read_text("utf-8").split() == ["year,released,2001,2002", "2001,20,1,1"]
+    assert jaxtag("convert returns.csv totals.csv --released totals.csv").status == 2

@@ -64,14 +64,14 @@ def with_strays(table: Table, run: dict[str, int], fits: Callable[[str], bool], 
         table.options.warn(
             table.origin,
             f"'{name}' is read as an occasion, although its header is unlike the others. Confirm that with "
-            f"{_as_occasions(ordered)}. If it is none, pass {_as_covariate(table, name, run)}.",
+            f"{_as_occasions(ordered)}. If it is none, pass {as_covariate(table, name, run)}.",
         )
     for name in doubtful:
         table.options.warn(
             table.origin,
             f"'{name}' looks like one more occasion, but is left out of the histories. If it is one, list them all in "
             f"order: {_as_occasions([each for each in names if each in run or each == name])}. If not, say so with "
-            f"{_as_covariate(table, name, run)}.",
+            f"{as_covariate(table, name, run)}.",
         )
     return run
 
@@ -96,7 +96,7 @@ def check_beside_histories(table: Table, width: int, fits: Callable[[str], bool]
             table.options.warn(
                 table.origin,
                 f"'{name}' looks like one more occasion, but is not part of the histories. If it is one, add it to "
-                f"them. If not, say so with {_as_covariate(table, name, {})}.",
+                f"them. If not, say so with {as_covariate(table, name, {})}.",
             )
 
 
@@ -116,7 +116,7 @@ def _as_occasions(names: list[str]) -> str:
     return f"columns={json.dumps({'occasions': names}, ensure_ascii=False)}"
 
 
-def _as_covariate(table: Table, name: str, run: dict[str, int]) -> str:
+def as_covariate(table: Table, name: str, run: dict[str, int]) -> str:
     """The option keeps only the columns that it names, so it must name the other covariates too."""
     taken = {ROW_NAMES, *run, *table.faults, *table.candidates("freq")}
     kept = table.options.covariates or [each for each in table.columns if each not in taken]

@@ -1,7 +1,6 @@
 """Placing field records in occasions: by year, by season, by day, or by given ranges of dates."""
 
 import re
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,25 +9,12 @@ from jaxtag.files.checks.dates import check_stray_days
 from jaxtag.files.tables.dates import make_date, month_number, parse_dates
 from jaxtag.files.tables.headers import years
 from jaxtag.files.tables.table import Table
+from jaxtag.files.times.placed import Placed
 from jaxtag.files.times.seasons import Season, calendar_years, check_whole, stated_season
 from jaxtag.files.times.spacing import check_spacing
 from jaxtag.files.times.steps import DAY, stated_periods, step_of
 
 _ONE_SEASON = 183  # days
-
-
-class Placed(NamedTuple):
-    """When each record was made."""
-
-    occasion: np.ndarray  # int [records]: the last occasion that opened on or before it
-    within: np.ndarray  # bool [records]: during that occasion, not in the gap after it
-    order: np.ndarray  # int [records]: the day, or the occasion when no date is known
-    occasions: int
-    begin_time: float
-    texts: np.ndarray  # the date or year as it is shown in a message
-    intervals: list[float] | None = None  # when there are sessions, or days
-    season: Season | None = None  # when dates were cut into years
-    unit: str = "years"  # what the occasions are: years, days, periods, visits or sessions
 
 
 def place(table: Table, captured: np.ndarray) -> Placed:
@@ -46,20 +32,15 @@ def place(table: Table, captured: np.ndarray) -> Placed:
         remedy = "Write it as 2020, or 2020-21 for a season. If the column holds dates, call it 'date'."
         shown = np.asarray(column, dtype=object)
         table.origin.refuse([(np.isnan(year), "this is not a year", remedy)], lambda row: label(shown[row]))
-        return by_year(table, year.astype(int), shown)
+        return _by_year(table, year.astype(int), shown)
     is_brief = np.ptp(dates).astype(int) < _ONE_SEASON or not np.ptp(calendar_years(dates))
     if stated == "step" or (is_brief and captured.all() and not stated and options.begin_time is None):
         return _by_day(table, dates, captured)
-    return by_dates(table, dates, captured)
-
-
-def by_dates(table: Table, dates: np.ndarray, captured: np.ndarray) -> Placed:
-    """Cut dates into the stated periods, or else into years."""
-    if table.options.periods is not None:
+    if stated == "periods":
         return _by_periods(table, dates)
     season = stated_season(table) or Season()
     check_whole(table, season, dates[captured])
-    placed = by_year(table, season.year_of(dates), dates)
+    placed = _by_year(table, season.year_of(dates), dates)
     return placed._replace(within=season.holds(dates), order=dates.astype(int), season=season)
 
 
@@ -114,7 +95,7 @@ def _check_years(table: Table, name: str, dates: np.ndarray) -> None:
         table.origin.refuse([problem], lambda row: f"{dates[row]} in {label(given[row])}")
 
 
-def by_year(table: Table, year: np.ndarray, texts: np.ndarray) -> Placed:
+def _by_year(table: Table, year: np.ndarray, texts: np.ndarray) -> Placed:
     """Every year from the first to the last is an occasion."""
     origin, options = table.origin, table.options
     first = int(year.min())
@@ -146,7 +127,7 @@ def _by_day(table: Table, dates: np.ndarray, captured: np.ndarray) -> Placed:
     if (options.step is not None and step_of(options.step) != DAY) or not captured.all():
         raise origin.error(
             "in field records, a step is one day, and is for captures alone. Give periods in its place. If the "
-            "records are checks of animals that were followed, write alive or dead in a column 'status'."
+            "records are checks of animals that were followed, write alive or dead in a column 'fate'."
         )
     days, occasion = np.unique(dates, return_inverse=True)
     origin.check_size(occasions=len(days))

@@ -5,12 +5,18 @@ import re
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
-from jaxtag.data.labels import MISSING, distinct, key
+from jaxtag.data.labels import MISSING, distinct, key, labels_of
+from jaxtag.files.forms.events import words_in
 from jaxtag.files.forms.matrix import holds_counts
+from jaxtag.files.forms.returns import time_columns
 from jaxtag.files.forms.wide import runs_of, share_met
 from jaxtag.files.tables import headers
-from jaxtag.files.tables.table import Table
+from jaxtag.files.tables.table import Table, no_header
+from jaxtag.files.times.steps import DAY, step_of
+from jaxtag.files.times.years import filled
+from jaxtag.files.vocabulary import DEAD, EVENTS, word_of
 
 _ROLES: Mapping[str, set[str]] = {
     "histories": {"ch", "freq", "animal"},
@@ -19,15 +25,18 @@ _ROLES: Mapping[str, set[str]] = {
     "records": {"animal", "date", "year", "month", "day", "event", "state", "session", "visit"},
     "nests": {*headers.NEST_ROLES, "fate", "freq", "animal"},
     "telemetry": {*headers.TELEMETRY_ROLES, "freq", "animal"},
+    "returns": {"release", "recovery", "released", "animal", "freq"},
+    "collar log": {"animal", "date", "year", "month", "day", "fate"},
+    "nest log": {"nest", "animal", "date", "year", "month", "day", "fate"},
 }
 _SAMPLE = 1000
 
 
 def choose_form(table: Table) -> str:
-    """One of histories, occasions, matrix, records, nests and telemetry."""
+    """The name of the table's form."""
     stated = {role: name for role, name in table.options.columns.items() if name is not None}
     for role, name in stated.items():
-        if role != "occasions":
+        if role != "occasions" and not (role == "released" and table.options.released is not None):
             table.named(name, "columns")
     if len(alone := stated.get("occasions", ())) == 1 and _has(table, "animal") and not _may_be_matrix(table):
         raise table.origin.error(
@@ -35,6 +44,8 @@ def choose_form(table: Table) -> str:
             f'occasion of each record, pass columns={{"visit": "{alone[0]}"}}.'
         )
     form = _stated_form(table, set(stated)) or _likeliest_form(table)
+    if form == "records" or (form == "occasions" and not runs_of(table)) or table.form == "nest log":
+        form = _kind_of_log(table) or form
     for role in sorted(stated.keys() - _ROLES[form]):
         table.options.warn(
             table.origin,
@@ -57,6 +68,8 @@ def _may_be_matrix(table: Table) -> bool:
 
 
 def _stated_form(table: Table, roles: set[str]) -> str | None:
+    if roles & {"release", "recovery"} or (table.options.released is not None and not _holds_encounters(table)):
+        return "returns"
     if "ch" in roles:
         return "histories"
     if "released" in roles:
@@ -75,6 +88,29 @@ def _stated_form(table: Table, roles: set[str]) -> str | None:
     ):
         return "records"
     return None
+
+
+def _kind_of_log(table: Table) -> str | None:
+    """Whether rows with a name, a day and a fate are checks of nests or of collars, and not captures."""
+    options = table.options
+    if not _has(table, "fate") or not (_has(table, "date") or _has(table, "day")):
+        return None
+    words = set().union(*(words_in(table, name) for name in table.all_candidates("fate")))
+    # Ringed chicks have a nest too, and a column `id` may name anything.
+    animals = [name for name in table.candidates("animal") if not key(name).startswith("id")]
+    of_nests = words & {"fledged", "hatched", "successful"} and words & {"active", "incubating", "laying"}
+    if options.columns.get("nest") or (_has(table, "nest") and not _has(table, "animal")) or (of_nests and not animals):
+        return "nest log"
+    if options.step is None or not _has(table, "animal"):
+        return None
+    events = options.events if isinstance(options.events, Mapping) else {}
+    own = {word_of(word): key(meaning) for word, meaning in events.items()}
+    words = {own.get(word, word) for word in words}
+    if words <= EVENTS.keys() - {"alive", "live"} and not options.columns.get("fate"):
+        return None
+    # A step of one day is also how the nights of one season of trapping are asked for.
+    has_deaths = any(EVENTS.get(word) == DEAD for word in words)
+    return "collar log" if step_of(options.step) != DAY or has_deaths or options.columns.get("fate") else None
 
 
 def _is_of_animals(table: Table) -> bool:
@@ -128,6 +164,8 @@ def _likeliest_form(table: Table) -> str:
     logged = records and _repeats(table) > 0
     if _has(table, *headers.TELEMETRY_ROLES) and not (wide and len(run) > 2) and not (logged and _has_own_date(table)):
         return "telemetry"
+    if not wide and _are_returns(table):
+        return "returns"
     if records and any(
         getattr(options, name) is not None for name in ("season", "periods", "step", "events", "day_first")
     ):
@@ -137,7 +175,32 @@ def _likeliest_form(table: Table) -> str:
     by_visit = _has(table, "animal") and headers.has_visits_alone(table.candidates)
     if records or (by_visit and not (ch or wide or table.form == "matrix")):
         return "records"
+    if table.form == "returns" and not wide:
+        of_totals = " If it holds the numbers released, pass it as `released` when you read the returns."
+        raise table.origin.error(no_header(options, list(table.columns)) + of_totals * _has(table, "year"))
     return "histories" if ch and not wide else "matrix" if table.form == "matrix" and not wide else "occasions"
+
+
+def _holds_encounters(table: Table) -> bool:
+    return table.form in ("histories", "matrix") and not all(time_columns(table))
+
+
+def _are_returns(table: Table) -> bool:
+    """Whether each row is one tag, with the time of its release and of any recovery."""
+    release, recovery = time_columns(table)
+    if not release or not recovery or release[0] == recovery[0]:
+        return False
+    for name in (release[0], recovery[0]):
+        cells = labels_of(table.columns[name][:_SAMPLE])
+        times = pd.Series(cells[filled(cells)], dtype=str)
+        # Under a header such as `recovered`, a 1 is a yes. Only a column of years may number them from 1.
+        digits = 1 if re.search("year|yr", key(name)) else 4
+        if len(times) and (times.str.count(r"\d") >= digits).mean() < 0.5:
+            return False
+    names = table.candidates("animal")
+    rows_each = np.bincount(distinct(table.columns[names[0]])[0]) if names else np.ones(1)
+    # Animals with several rows make field records, unless the column gives only the kind of tag.
+    return bool(rows_each.mean() < 1.1 or (len(rows_each) <= 5 and rows_each.mean() > 10 and not _has(table, "event")))
 
 
 def _records_or_occasions(table: Table, run: dict[str, int], share: float) -> str:

@@ -1,4 +1,4 @@
-"""The words with which people say what happened to an animal or a nest."""
+"""Taking the column that says what happened to an animal or a nest."""
 
 import json
 from collections.abc import Mapping
@@ -8,92 +8,106 @@ import numpy as np
 
 from jaxtag.data.covariates import is_free_text
 from jaxtag.data.labels import MISSING, distinct, key
-from jaxtag.data.symbols import cell_symbol
 from jaxtag.files.tables.table import Table
-
-# In the order in which they can happen on one day.
-CAPTURED, RESIGHTED, REMOVED, DEAD = range(4)
-KINDS = {"captured": CAPTURED, "resighted": RESIGHTED, "removed": REMOVED, "dead": DEAD}
-_DEATHS = (
-    "dead death died founddead deadfound recovered recovery recovereddead deadrecovery deadrecovered shot harvest "
-    "harvested hunted hunterkill killed mortality mort morts roadkill carcass predated depredated predation poached"
+from jaxtag.files.vocabulary import (
+    ALIVE,
+    ANIMAL_CHECKS,
+    CAPTURED,
+    DEAD,
+    DIED,
+    EVENTS,
+    FATES,
+    KINDS,
+    NEST_CHECKS,
+    REMOVED,
+    RESIGHTED,
+    answers_under,
+    fate_words,
+    word_of,
 )
-_WORDS = {
-    CAPTURED: "capture captured cap capt caught catch trapped netted recapture recaptured recap recaps recapt "
-    "recaught retrap retrapped retrapping control controlled release released rerelease rereleased releasedalive "
-    "mark marked marking banded banding ringed ringing tagged tagging collared new newcapture newcap newband newring "
-    "newtag newlymarked newlybanded newlytagged first firstcapture initial initialcapture original originalcapture "
-    "live alive livecapture liverecapture recapturedalive caughtalive capturedalive recapturedandreleased",
-    RESIGHTED: "resight resights resighted resighting sight sighted sighting seen reseen observed observation "
-    "reobserved obs detected detection photographed liveresighting liveresight seenalive resightedalive ringread",
-    REMOVED: "removed removal lostoncapture lossoncapture notreleased trapdeath trapmortality diedintrap deadintrap "
-    "deadoncapture capturemortality euthanized euthanised collected",
-    DEAD: _DEATHS,
-}
-_FATES = {"dead": 1, "failed": 1, "survived": 0, "censored": 0, "alive": 0}
-_FATE_WORDS = {
-    1: f"1 {_DEATHS} fail failed failure unsuccessful abandoned deserted destroyed flooded trampled",
-    0: "0 alive live survived survive censored censor rightcensored active success successful hatched hatch fledged "
-    "fledge endofstudy studyend lostsignal signallost lostcontact collarfailure collarfailed tagfailure "
-    "transmitterfailure batteryfailure dropped droppedcollar collardropped slippedcollar shed emigrated dispersed",
-}
+
+_BY_CONVENTION = {"1": DIED, "0": ALIVE}  # MARK's for a fate, and that of survival analysis for an event
 
 
 def events_of(table: Table, animal: np.ndarray | None) -> np.ndarray:
     """Take the column that says what happened in each field record, as one of KINDS."""
-    meanings = _meanings(table, _WORDS, KINDS)
+    meanings = EVENTS | _own_meanings(table, KINDS)
     name = _event_column(table, meanings, animal)
     if name is None:
-        _check_other_columns(table, meanings)
+        _look_for_events(table, meanings)
         table.options.notes.append("No column says what happened, so every record is a capture.")
         return np.full(table.rows, CAPTURED)
-    return _translate(table, name, meanings, "event", ", ".join(KINDS))
+    advice = f" If '{name}' is something else, and every record is a capture, pass columns={{\"event\": None}}."
+    if table.options.step is None and (words_in(table, name) - meanings.keys()) & fate_words(of_nests=False).keys():
+        advice = ' If the records are checks of collared animals, give the length of an interval, as in step="month".'
+    return _translate(table, name, meanings, "event", ", ".join(KINDS), advice)
 
 
-def fates_of(table: Table, of_nests: bool) -> np.ndarray:
-    """Take the column of fates: 1 for a death or failure, and 0 for any other."""
-    name = table.find("fate")
+def fates_of(table: Table, of_nests: bool, of_checks: bool = False) -> np.ndarray:
+    """Take the column of fates, as ALIVE, DIED, LEFT or NOT_FOUND. With `of_checks`, each row is one check."""
+    usual = ((NEST_CHECKS if of_nests else ANIMAL_CHECKS) if of_checks else {}) | fate_words(of_nests)
+    own = _own_meanings(table, FATES)
+    # To say what one of 0 and 1 means is to say it of both.
+    for digit, other in ("01", "10"):
+        if digit in own:
+            own.setdefault(other, ALIVE if own[digit] == DIED else DIED)
+
+    def meanings(name: str) -> dict[str, int]:
+        return usual | (answers_under(name, of_nests) or _BY_CONVENTION) | own
+
+    def tells_of_deaths(name: str) -> bool:
+        fates = set(map(meanings(name).get, map(word_of, distinct(table.columns[name])[1])))
+        return DIED in fates and None not in fates
+
+    # A column `status` may say where an animal went, and leave its death to another.
+    telling = [name for name in table.all_candidates("fate") if tells_of_deaths(name)]
+    likeliest = table.candidates("fate")
+    name = telling[0] if telling and len(set(telling) & set(likeliest)) < 2 else table.find("fate")
     if name is None:
         raise table.origin.error('there is no column \'fate\'. Add it, or name it with columns={"fate": "Outcome"}.')
-    meanings = _meanings(table, _FATE_WORDS, _FATES)
-    if not of_nests:
-        # Of an animal, these may as well be said of its transmitter.
-        own = set(map(key, table.options.events or ()))
-        vague = {"fail", "failed", "failure", "recovered", "recovery", "destroyed", "abandoned"} - own
-        meanings = {"lost": 0, "missing": 0} | {word: fate for word, fate in meanings.items() if word not in vague}
-    labels = distinct(table.columns[name])[1]
-    if {"0", "1"} & set(labels) and not table.options.events and not of_nests:
-        table.options.notes.append(f"In '{name}', 1 is a death, and 0 an animal that was alive when it left the study.")
-    if key(name) in _FATE_WORDS[1].split():
-        meanings = (
-            {word: int(cell_symbol(word)) for word in ("yes", "no", "true", "false")} | {"y": 1, "n": 0} | meanings
+    if name not in likeliest:
+        table.options.notes.append(f"The fates are in '{name}', because '{likeliest[0]}' does not give them.")
+    # The days of a nest, and the order of checks, refuse a code that was read the wrong way round.
+    if not of_nests and not of_checks and words_in(table, name) & (_BY_CONVENTION.keys() - own.keys()):
+        _tell_coding(table, name, meanings(name)["1"] == DIED)
+    choices = "failed or survived" if of_nests else "dead, alive or censored"
+    return _translate(table, name, meanings(name), "fate", choices)
+
+
+def words_in(table: Table, name: str) -> set[str]:
+    """The words in a column's filled cells."""
+    return {word_of(each) for each in distinct(table.columns[name])[1] if each not in MISSING}
+
+
+def _tell_coding(table: Table, name: str, one_is_death: bool) -> None:
+    dead, alive = "10" if one_is_death else "01"
+    reading = f"in '{name}', {dead} is a death, and {alive} an animal that was alive when it left the study."
+    if answers_under(name, of_nests=False) or key(name) in ("fate", "finalfate", "event"):
+        table.options.notes.append(f"I{reading[1:]}")
+    else:
+        table.options.warn(
+            table.origin,
+            f'{reading} Confirm that with events={{"1": "dead", "0": "censored"}}. If it is the other way round, '
+            'pass events={"0": "dead", "1": "censored"}.',
         )
-    return _translate(
-        table, name, meanings, "fate", "failed (1) or survived (0)" if of_nests else "dead (1) or censored (0)"
-    )
 
 
-def _word(text: object) -> str:
-    return key(text) or str(text)
-
-
-def _meanings(table: Table, usual: Mapping[int, str], kinds: Mapping[str, int]) -> dict[str, int]:
+def _own_meanings(table: Table, kinds: Mapping[str, int]) -> dict[str, int]:
     own = table.options.events
     if own is not None and not (isinstance(own, Mapping) and all(key(each) in kinds for each in own.values())):
-        raise table.origin.error(f'events maps the file\'s words to {", ".join(kinds)}, as in {{"X": "dead"}}.')
-    meanings = {word: kind for kind, words in usual.items() for word in words.split()}
-    return meanings | {_word(word): kinds[key(meaning)] for word, meaning in (own or {}).items()}
+        raise table.origin.error(f"each word in events must stand for one of {', '.join(kinds)}, but it is {own!r}.")
+    return {word_of(word): kinds[key(meaning)] for word, meaning in (own or {}).items()}
 
 
-def _translate(table: Table, name: str, meanings: dict[str, int], what: str, choices: str) -> np.ndarray:
+def _translate(
+    table: Table, name: str, meanings: dict[str, int], what: str, choices: str, advice: str = ""
+) -> np.ndarray:
     index, labels = distinct(table.pop(name))
-    kinds = np.array([meanings.get(_word(cell_symbol(each) if each[:1].isdigit() else each), -1) for each in labels])
+    kinds = np.array([meanings.get(word_of(each), -1) for each in labels])
     unknown = [each[:30] for each, kind in zip(labels[:50], kinds, strict=False) if kind < 0 and each not in MISSING]
     example = json.dumps(dict.fromkeys(unknown[:6], "..."), ensure_ascii=False)
     remedy = f"Write {choices}" + f", or say what each word means, as in events={example}" * bool(unknown)
-    if what == "event":
-        remedy += f". If '{name}' is something else, and every record is a capture, pass columns={{\"event\": None}}"
-    problem = (kinds[index] < 0, f"the {what} is missing or unknown", f"{remedy}.")
+    problem = (kinds[index] < 0, f"the {what} is missing or unknown", f"{remedy}.{advice}")
     table.origin.refuse([problem], lambda row: labels[index[row]])
     return kinds[index]
 
@@ -108,7 +122,7 @@ def _event_column(table: Table, meanings: dict[str, int], animal: np.ndarray | N
         return table.find("event")
     # These headers are used for much else, such as the breeding status or the type of trap.
     labels = {name: set(distinct(table.columns[name])[1]) - MISSING for name in found}
-    telling = [name for name in found if any(_word(each) in meanings for each in labels[name])]
+    telling = [name for name in found if any(word_of(each) in meanings for each in labels[name])]
     if len(telling) == 1:
         return telling[0]
     if telling or any(key(name) == "fate" and labels[name] for name in found):
@@ -137,32 +151,20 @@ def _may_hold_deaths(column: Any, animal: np.ndarray) -> bool:
     return any(not alone[rows].any() and np.bincount(animal[rows]).max() == 1 for rows in said)
 
 
-def _check_other_columns(table: Table, meanings: dict[str, int]) -> None:
-    """Deaths under a header that we do not know must not pass for captures."""
+def _look_for_events(table: Table, meanings: dict[str, int]) -> None:
+    """A column that holds nothing but events may be theirs, under a header that we do not know."""
     if "event" in table.options.columns:
         return
     for name, column in table.columns.items():
         labels = set(distinct(column)[1]) - MISSING
-        if table.options.is_covariate(name) or len(labels) > 1000:
+        if table.options.is_covariate(name) or is_free_text(name) or len(labels) > 1000:
             continue
-        kinds = [meanings.get(key(each)) for each in labels]
+        kinds = {meanings.get(key(each)) for each in labels}
         message = (
             f"there is no column 'event', but '{name}' seems to say what happened. Use it with "
             f'columns={{"event": "{name}"}}, or pass columns={{"event": None}} if every record is a capture.'
         )
-        ends = bool({REMOVED, DEAD} & set(kinds))
-        if ends and CAPTURED in kinds and None not in kinds and not is_free_text(name):
+        if None not in kinds and CAPTURED in kinds and kinds & {REMOVED, DEAD}:
             raise table.origin.error(message)
-        flagged = meanings.get(key(name)) in (REMOVED, DEAD) and {cell_symbol(each) for each in labels} - {
-            "0",
-            "N",
-            "n",
-        }
-        if ends or flagged:
-            table.options.warn(
-                table.origin,
-                f"every record counts as a live capture, but '{name}' seems to tell of deaths or removals. Write what "
-                "happened in a column 'event', or pass columns={\"event\": None} if every record is a capture.",
-            )
-        elif RESIGHTED in kinds and None not in kinds and not is_free_text(name):
+        if None not in kinds and RESIGHTED in kinds and not kinds & {REMOVED, DEAD}:
             table.options.warn(table.origin, message)

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.data.covariates import group_table
+from jaxtag.data.encounters import last_true
 from jaxtag.data.histories import Histories, checked
 from jaxtag.data.labels import distinct, key, label
 from jaxtag.data.origin import Refusals
-from jaxtag.data.symbols import Coded, cell_symbol, encode_strings
+from jaxtag.data.symbols import Coded, cell_symbol, encode_strings, is_encounter
 from jaxtag.files.checks.counts import count_columns, factor_name
 from jaxtag.files.checks.identities import check_one_row_each
 from jaxtag.files.checks.strays import check_beside_histories
+from jaxtag.files.checks.unused import Understood
 from jaxtag.files.columns import remaining_covariates, with_usable_names
 from jaxtag.files.tables.headed import CENSORED
 from jaxtag.files.tables.table import Table
@@ -40,7 +42,9 @@ def assemble(table: Table, coded: Coded | None, refusals: Refusals, **defaults: 
     counted = refusals.attempt(_frequencies, table, coded)
     if counted is not None and counted[0].shape[1] == 1:
         check_one_row_each(table, counted[0][:, 0])
-    frame = refusals.attempt(remaining_covariates, table)
+    layout = options.for_histories(**defaults)["layout"]
+    ended = None if coded is None or counted is None else _may_have_ended(coded, counted[0], layout)
+    frame = refusals.attempt(remaining_covariates, table, Understood(ended))
     refusals.finish()
     assert coded is not None
     (codes, symbols), (freq, groups), origin = coded, counted, table.origin
@@ -52,6 +56,15 @@ def assemble(table: Table, coded: Coded | None, refusals: Refusals, **defaults: 
         frame = pd.concat([part.reset_index(drop=True) for part in (groups.iloc[group], frame.iloc[row])], axis=1)
         codes, origin = codes[row], origin.take(row)
     return checked(codes, symbols, freq.ravel(), frame, origin, **options.for_histories(**defaults))
+
+
+def _may_have_ended(coded: Coded, freq: np.ndarray, layout: str | None) -> np.ndarray:
+    """Which histories end in a removal, or in what some family reads as a death."""
+    codes, symbols = coded
+    last = last_true(is_encounter(symbols)[codes])
+    in_pairs = codes.shape[1] % 2 == 0 and str(layout).upper() != "LLLL"
+    is_dead_state = np.array([symbol == "D" for symbol in symbols])[codes[np.arange(len(codes)), last]]
+    return (freq < 0).any(axis=1) | (in_pairs & (last % 2 == 1)) | is_dead_state
 
 
 def _frequencies(table: Table, coded: Coded | None) -> tuple[np.ndarray, pd.DataFrame | None]:

@@ -11,6 +11,7 @@ from jaxtag.data.labels import MISSING, distinct, flags, key, label
 from jaxtag.data.origin import Refusals
 from jaxtag.data.recoveries import Cohorts, Recoveries, from_cohorts
 from jaxtag.files.checks.strays import numbers_of, with_strays
+from jaxtag.files.checks.unused import Understood
 from jaxtag.files.columns import remaining_covariates
 from jaxtag.files.forms.wide import times_of
 from jaxtag.files.tables import headers
@@ -47,7 +48,7 @@ def read_matrix(table: Table) -> Recoveries:
     counts = [refusals.attempt(_counts, table, name) for name in names]
     # The other columns tell the matrices apart, unless each year of release has one row.
     one_matrix = release_years is not None and len(distinct(release_years)[1]) == table.rows
-    frame = refusals.attempt(remaining_covariates, table, all_needed=not one_matrix)
+    frame = refusals.attempt(remaining_covariates, table, Understood(), all_needed=not one_matrix)
     refusals.finish()
     keys = [frame[name] for name in frame.columns if release_years is not None or frame[name].dtype == "category"]
     within = pd.Series(totals).groupby(keys or np.zeros(table.rows), observed=True, dropna=False)

@@ -5,28 +5,50 @@ import pandas as pd
 
 from jaxtag.data.covariates import factor
 from jaxtag.data.histories import Histories
-from jaxtag.data.labels import key
+from jaxtag.data.labels import MISSING, distinct, flags, key
 from jaxtag.data.nests import AGE_ON_DAY_1, NEST_AGE, Visits, faults_of_visits, from_visits
 from jaxtag.data.origin import Origin, Refusals
+from jaxtag.files.checks.unused import Understood
 from jaxtag.files.columns import remaining_covariates
 from jaxtag.files.forms.events import fates_of
 from jaxtag.files.forms.histories import own_frequencies
 from jaxtag.files.options import Options
 from jaxtag.files.tables.dates import days_or_dates
-from jaxtag.files.tables.headers import NEST_ROLES
+from jaxtag.files.tables.headers import NEST_ROLES, series
 from jaxtag.files.tables.table import Table
 from jaxtag.files.times.seasons import Season, places_in_a_leap_year, stated_season
+from jaxtag.files.vocabulary import DIED
 
 
 def read_nests(table: Table) -> Histories:
     """Nests, whose visits are numbered days of the season or dates."""
-    options, origin, refusals = table.options, table.origin, Refusals()
-    days = refusals.attempt(days_or_dates, table, NEST_ROLES)
+    refusals = Refusals()
     fate = refusals.attempt(fates_of, table, of_nests=True)
+    failed = None if fate is None else fate == DIED
+    refusals.attempt(_fill_last_checks, table, failed)
+    days = refusals.attempt(days_or_dates, table, NEST_ROLES)
     freq = refusals.attempt(own_frequencies, table)
-    frame = refusals.attempt(remaining_covariates, table)
+    frame = refusals.attempt(remaining_covariates, table, Understood(failed))
     refusals.finish()
-    freq = np.ones(table.rows) if freq is None else freq
+    return nests_on(table, days, (fate == DIED).astype(int), np.ones(table.rows) if freq is None else freq, frame)
+
+
+def _fill_last_checks(table: Table, failed: np.ndarray | None) -> None:
+    """A nest that did not fail needs no check after the last on which it was active."""
+    present, checked = table.candidates("last_present"), table.candidates("last_checked")
+    if failed is None or not present or not checked:
+        return
+    index, labels = distinct(table.columns[checked[0]])
+    blank = flags(labels, lambda each: each in MISSING or each in ("-", "."))[index] & ~failed
+    if blank.any():
+        last_present, last_checked = (np.asarray(table.columns[name[0]], dtype=object) for name in (present, checked))
+        table.columns[checked[0]] = np.where(blank, last_present, last_checked)
+        table.options.notes.append(f"For {blank.sum()} nest(s) that did not fail, '{checked[0]}' is '{present[0]}'.")
+
+
+def nests_on(table: Table, days: np.ndarray, fate: np.ndarray, freq: np.ndarray, frame: pd.DataFrame) -> Histories:
+    """Nests from their three days or dates, [3, nests]."""
+    options, origin = table.options, table.origin
     if days.dtype.kind == "M":
         dates = days
         order = Visits._make([*(dates - dates.min()).astype(int) + 1, fate])
@@ -52,7 +74,8 @@ def nests_from(visits: Visits, freq: np.ndarray, frame: pd.DataFrame, origin: Or
         options.notes.append(
             f"The column '{name}' is called '{name}_at_marking', because {NEST_AGE} changes by the day."
         )
-    if AGE_ON_DAY_1 not in frame:
+    # RMark writes the age on each day as NestAge1, NestAge2 and so on, which is a covariate that varies in time.
+    if AGE_ON_DAY_1 not in frame and key(NEST_AGE) not in series(list(frame.columns)):
         needed = f"{NEST_AGE} needs each nest's age in days, in a column '{AGE_ON_DAY_1}' or 'AgeFound'. Add one."
         faults = [error for name, error in options.unusable.items() if key(name) in ("ageday1", "agefound")]
         options.unusable[NEST_AGE] = faults[0] if faults else str(origin.error(needed))

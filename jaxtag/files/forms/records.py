@@ -1,7 +1,6 @@
 """Field records, one row for each encounter, turned into histories."""
 
 import re
-from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -10,14 +9,20 @@ from jaxtag.data.covariates import factor, is_free_text
 from jaxtag.data.histories import Histories, check_layout, checked
 from jaxtag.data.labels import MISSING, distinct, flags, key
 from jaxtag.data.origin import Problem, Refusals
+from jaxtag.data.remarks import FOLLOWED
 from jaxtag.data.symbols import SYMBOL, cell_symbol
 from jaxtag.files.checks.identities import animals_of, naming_column
+from jaxtag.files.checks.outcomes import ONLY_RECOVERED, SEVERAL
+from jaxtag.files.checks.unused import Understood
 from jaxtag.files.columns import remaining_covariates
-from jaxtag.files.forms.calendar import Placed, place
-from jaxtag.files.forms.events import CAPTURED, DEAD, KINDS, REMOVED, RESIGHTED, events_of
+from jaxtag.files.forms.by_animal import at_first_capture, set_aside_reports
+from jaxtag.files.forms.calendar import place
+from jaxtag.files.forms.events import events_of
 from jaxtag.files.forms.sessions import place_by_visit, place_in_sessions
 from jaxtag.files.tables.table import ROW_NAMES, Table
+from jaxtag.files.times.placed import Placed
 from jaxtag.files.times.seasons import check_early_reports
+from jaxtag.files.vocabulary import CAPTURED, DEAD, KINDS, REMOVED, RESIGHTED
 
 MAX_CELLS = 4_000_000_000  # a few records can span many animals and occasions
 
@@ -51,13 +56,17 @@ def read_records(table: Table) -> Histories:
         animal, live, state, symbols, placed, order
     )
     if layout == "LLLL":
-        remedy = 'Leave out layout="LLLL", or delete the records of deaths.'
+        remedy = "Leave out the layout, or delete the records of deaths."
         if in_sessions:
-            remedy = 'For a death in a trap, write removed, or pass events={"dead": "removed"}. Delete any other death.'
+            by_option = ', or pass events={"dead": "removed"}' * (not options.events)
+            remedy = f"For a death in a trap, write removed{by_option}. Delete any other death."
         problems.append((kind == DEAD, "live-only histories cannot hold a death", remedy))
     refusals.attempt(origin.refuse, problems, show)
-    frame = refusals.attempt(remaining_covariates, table)
+    understood = Understood(np.isin(kind, (DEAD, REMOVED)), animal, names, str(name), placed)
+    frame = refusals.attempt(remaining_covariates, table, understood)
     refusals.finish()
+    if (kind == DEAD).sum() == live.sum() == len(names) >= SEVERAL:
+        raise origin.error(ONLY_RECOVERED)
 
     if placed.season is not None:
         check_early_reports(table, placed.season, placed.texts, live, show)
@@ -80,7 +89,14 @@ def read_records(table: Table) -> Histories:
     if layout == "LDLD":
         _forget_resightings_before_removal(codes, animal[kind == REMOVED], placed.occasion[kind == REMOVED])
     first = order[np.append(True, np.diff(animal[order]) > 0)]
-    frame = _at_first_capture(frame, animal, first, table, show)
+    frame = _without_reports(table, frame, states, live)
+    frame = at_first_capture(frame, animal, first, table, show)
+    if placed.texts.dtype.kind == "M":
+        options.on_use[FOLLOWED] = (
+            f"{origin.source}: an animal counts as having survived the whole of any interval in which it has a record, "
+            "even if it was lost during it. If the records are checks that found it alive or dead, give a step in "
+            'place of years or periods, as in step="month".'
+        )
     frame.insert(0, "animal" if key(name) in ("tag1", "tag2") else str(name), factor(np.arange(len(names)), names))
     settings = options.for_histories(begin_time=placed.begin_time, layout=layout)
     if placed.intervals is not None:
@@ -90,8 +106,24 @@ def read_records(table: Table) -> Histories:
 
 
 def _place(table: Table, kind: np.ndarray | None) -> Placed:
-    captured = np.ones(table.rows, dtype=bool) if kind is None else np.isin(kind, (CAPTURED, REMOVED))
+    # Where the events were refused, the dates are still checked, but no occasions are guessed from them.
+    captured = np.full(table.rows, bool(table.options.step)) if kind is None else np.isin(kind, (CAPTURED, REMOVED))
     return place_in_sessions(table) or place_by_visit(table) or place(table, captured)
+
+
+def _without_reports(table: Table, frame: pd.DataFrame, states: object, live: np.ndarray) -> pd.DataFrame:
+    """A history holds only that a report was made. What else its row says, such as the place, is left out."""
+    if live.all():
+        return frame
+    if states is not None:
+        index, labels = distinct(states)
+        if not flags(labels, MISSING.__contains__)[index[~live]].all():
+            table.options.notes.append("The stratum or the marks in the row of a death or a resighting are not used.")
+    filled = frame.notna()
+    names = [name for name in frame if filled[name][~live].any() and not filled[name][live].any()]
+    for name in names:
+        set_aside_reports(table, name)
+    return frame.drop(columns=names)
 
 
 def _check_counts(table: Table) -> None:
@@ -179,7 +211,11 @@ def _faults(animal: np.ndarray, kind: np.ndarray, live: np.ndarray, placed: Plac
     ever_released = np.bincount(animal, live) > 0
     check = "Check the animal's identity and the dates."
     return [
-        (~ever_released[animal], "an animal has no release", f"Add the record of its marking. {check}"),
+        (
+            ~ever_released[animal],
+            "an animal has no release",
+            f"Add the record of its marking. {check}" if live.any() else ONLY_RECOVERED[0].upper() + ONLY_RECOVERED[1:],
+        ),
         (
             ever_released[animal] & ~live & ~_earlier(live, animal, order),
             "an animal is reported before its first release",
@@ -217,31 +253,3 @@ def _faults_of_states(
 def _forget_resightings_before_removal(codes: np.ndarray, animal: np.ndarray, occasion: np.ndarray) -> None:
     """The interval after a removal is not part of the history, so a sighting during that occasion says nothing."""
     codes[animal, 2 * occasion + 1] = 0
-
-
-def _at_first_capture(
-    frame: pd.DataFrame, animal: np.ndarray, first: np.ndarray, table: Table, show: Callable[[int], str]
-) -> pd.DataFrame:
-    """Each animal's covariates: as at its first capture, with a gap filled where all its other records agree."""
-    columns, options = {}, table.options
-    for name, column in frame.items():
-        by_animal = column.groupby(animal)
-        varies = by_animal.nunique().to_numpy() > 1
-        value = column.iloc[first].reset_index(drop=True)
-        # A measurement or an age from a later year says nothing of the first, but a label such as the sex does.
-        if column.dtype == "category" and "age" not in key(name):
-            value = value.where(value.notna() | varies, by_animal.first().reset_index(drop=True))
-        columns[name] = value
-        if varies.any() and not is_free_text(name):
-            row = first[varies.argmax()]
-            message = (
-                f"an animal's records differ in '{name}' ({table.origin.place(row)}: {show(row)}). "
-                "The value at first capture is used."
-            )
-            # An animal's mass or place may change. If its sex does, two animals may share a name.
-            if key(name) in ("sex", "species"):
-                options.warn(table.origin, message)
-            else:
-                options.notes.append(f"A{message[1:]}")
-                options.on_use[name.casefold()] = f"{table.origin.source}: {message}"
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(first)))

@@ -8,9 +8,10 @@ import pandas as pd
 
 from jaxtag.data.labels import MISSING, distinct, flags, key, label
 from jaxtag.files.checks.dates import check_stray_days
-from jaxtag.files.forms.calendar import Placed, dates_of
+from jaxtag.files.forms.calendar import dates_of
 from jaxtag.files.tables.headers import TRIP, has_visits_alone, years
 from jaxtag.files.tables.table import Table
+from jaxtag.files.times.placed import Placed
 from jaxtag.files.times.seasons import calendar_years
 from jaxtag.files.times.spacing import are_even, check_spacing, keep_time, steps_of_codes, warn_of_codes
 

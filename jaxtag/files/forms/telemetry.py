@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxtag import limits
 from jaxtag.data.histories import Histories, checked
 from jaxtag.data.labels import MISSING, distinct, flags, label
 from jaxtag.data.origin import Problem, Refusals
+from jaxtag.files.checks.unused import Understood
 from jaxtag.files.columns import remaining_covariates
 from jaxtag.files.forms.events import fates_of
 from jaxtag.files.forms.histories import own_frequencies
@@ -15,38 +17,58 @@ from jaxtag.files.tables.dates import days_or_dates
 from jaxtag.files.tables.table import Table
 from jaxtag.files.times.seasons import calendar_years, stated_season
 from jaxtag.files.times.steps import DAY, NAMED_STEPS, Step, step_of
+from jaxtag.files.vocabulary import DIED
 
-_BIAS = 0.05  # of mortality, past which it is told
+BIAS = 0.05  # of mortality, past which it is told
 
 
 def read_telemetry(table: Table) -> Histories:
-    """Known-fate histories: 10 for an interval that an animal survived, 11 for that of its death, and otherwise 00."""
+    """Known fates, from a row for each time that an animal was followed."""
     options, origin, refusals = table.options, table.origin, Refusals()
-    if str(options.layout or "LDLD").upper() != "LDLD":
-        raise origin.error("a telemetry table holds known fates, so its layout is LDLD. Leave layout out.")
     times = refusals.attempt(days_or_dates, table, ("entry", "exit"))
     fate = refusals.attempt(fates_of, table, of_nests=False)
     # In a table of transmitters, a frequency is in megahertz unless it is said to count animals.
     counted = [name for name in table.candidates("freq") if "freq" in options.columns or _counts(table.columns[name])]
     freq = refusals.attempt(own_frequencies, table) if counted else None
     names = [table.columns[name] for name in table.candidates("animal")[:1]]
-    frame = refusals.attempt(remaining_covariates, table)
+    frame = refusals.attempt(remaining_covariates, table, Understood(None if fate is None else fate == DIED))
     refusals.finish()
-    (entry, leaving), dead, freq = times, fate == 1, np.ones(table.rows) if freq is None else freq
+    entry, leaving = times
+    dead = fate == DIED
+    freq = np.ones(table.rows) if freq is None else freq
     problems: list[Problem] = [
         (leaving < entry, "an animal leaves the study before it enters", "Correct the dates."),
         (freq < 0, "a frequency is negative", "Give the number of animals with these dates and this fate."),
     ]
-    if times.dtype.kind != "M":
-        problems.append(((times != np.round(times)).any(axis=0), "a time is not whole", "Give whole days, or dates."))
     origin.refuse(
         problems + (_faults_of_animals(names[0], entry, leaving, dead) if names else []),
         lambda row: f"{label(entry[row])} to {label(leaving[row])}, {'dead' if dead[row] else 'censored'}",
     )
+    return known_fates(table, times, dead, freq, frame, chosen_step(table, times))
 
-    step = chosen_step(table, times)
+
+def known_fates(
+    table: Table,
+    times: np.ndarray,
+    dead: np.ndarray,
+    freq: np.ndarray,
+    frame: pd.DataFrame,
+    step: Step,
+    from_first_day: bool = False,
+) -> Histories:
+    """Histories with 10 for an interval that an animal survived, 11 for that of its death, and otherwise 00.
+
+    `times` holds the days of entry and exit, [2, rows]. Months start on the 1st, unless `from_first_day`.
+    """
+    options, origin = table.options, table.origin
+    if str(options.layout or "LDLD").upper() != "LDLD":
+        raise origin.error("the table holds known fates, so its layout is LDLD. Leave layout out.")
+    if times.dtype.kind != "M":
+        problem = ((times != np.round(times)).any(axis=0), "a time is not whole", "Give whole days, or dates.")
+        origin.refuse([problem], lambda row: " to ".join(map(label, times[:, row])))
     exact = step == DAY
-    cuts, begin_time = _cuts(table, times, step)
+    shorter = "Check the dates." if exact else 'Give a shorter step, as in step="day".'
+    cuts, begin_time = _cuts(table, times, step, from_first_day)
     start, end = times.astype(np.int64)
     # A step of one day is the time from one date to the next. A longer one holds whole days, both ends included.
     end = np.maximum(end, start + dead) if exact else end + 1
@@ -55,17 +77,13 @@ def read_telemetry(table: Table) -> Histories:
     stop = np.where(dead, np.searchsorted(cuts, end), np.searchsorted(cuts, end, side="right") - 1)
     unused = (stop <= first) & (freq > 0)
     if unused.all():
-        raise origin.error(
-            'no animal was followed from the start of an interval. Give a shorter step, as in step="day".'
-        )
+        raise origin.error(f"no animal was followed from the start of an interval to its end. {shorter}")
     if unused.any():
         options.warn(
             origin,
             f"{unused.sum()} animal(s), of which {(unused & dead).sum()} died, were not followed from the start of any "
             f"interval to its end or their death, and are left out. "
-            f"The first is in {origin.place(int(unused.argmax()))}."
-            + ' To keep them, give a shorter step, as in step="day".'
-            * (not exact),
+            f"The first is in {origin.place(int(unused.argmax()))}. {shorter}",
         )
     interval = np.arange(stop[~unused].max())
     origin.check_size(occasions=len(interval))
@@ -102,7 +120,7 @@ def _check_censoring(table: Table, counts: np.ndarray, stop: np.ndarray, uncount
     at_risk, deaths = counts.reshape(-1, 2).T
     lost = np.bincount(stop, uncounted, len(deaths))[: len(deaths)]
     excess = deaths * lost / np.maximum(at_risk + lost, 1e-9)
-    if (bias := excess.sum() / max(deaths.sum() - excess.sum(), 1e-9)) > _BIAS:
+    if (bias := excess.sum() / max(deaths.sum() - excess.sum(), 1e-9)) > BIAS:
         row = int(np.argmax((uncounted > 0) & (stop == excess.argmax())))
         table.options.warn(
             table.origin,
@@ -157,7 +175,7 @@ def chosen_step(table: Table, times: np.ndarray) -> Step:
     return NAMED_STEPS[name]
 
 
-def _cuts(table: Table, times: np.ndarray, step: Step) -> tuple[np.ndarray, float]:
+def _cuts(table: Table, times: np.ndarray, step: Step, from_first_day: bool) -> tuple[np.ndarray, float]:
     """The first day of each interval and of the one after the last, and the label of the first."""
     options, origin = table.options, table.origin
     first, last = times.min(), times.max()
@@ -173,7 +191,7 @@ def _cuts(table: Table, times: np.ndarray, step: Step) -> tuple[np.ndarray, floa
         if season.end is not None:
             raise origin.error(f"for animals that are followed, season is only the first day: {season.option}.")
         opening = season.opening_before(np.array([first]))[0]
-    elif step.months:
+    elif step.months and not from_first_day:
         opening = first.astype("datetime64[M]").astype("datetime64[D]")
     cuts = step.cuts(opening, last, origin)
     options.notes.append(f"Each interval is {step}, and the first starts on {cuts[0]}. Survival is for that time.")

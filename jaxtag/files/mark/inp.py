@@ -25,9 +25,8 @@ from jaxtag.files.options import Options
 def read_inp(text: str, source: str, options: Options) -> Histories:
     """Read histories, recovery matrices, known fates or nests from the text of a .inp file."""
     origin = Origin(source, unit="line")
-    options.forbid(
-        origin, "a .inp file", "columns", "sheet", "season", "periods", "day_first", "events", "step", "counts"
-    )
+    of_tables = ("columns", "sheet", "season", "periods", "day_first", "events", "step", "counts", "released")
+    options.forbid(origin, "a .inp file", *of_tables)
     text = without_comments(text, origin, options)
     text, declared = without_statements(text, origin, options)
     if not text.isascii():

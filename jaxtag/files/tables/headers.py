@@ -10,6 +10,16 @@ import numpy as np
 from jaxtag.data.covariates import ANIMAL_NAMES
 from jaxtag.data.labels import distinct, key, label
 
+_RELEASE = "(?:released?|rel|band(?:ing|ed)?|ring(?:ing|ed)?|tag(?:ging|ged)?|mark(?:ing|ed)?|b)"
+_RECOVERY = "(?:recovery|recovered|recov|return(?:ed)?|harvest(?:ed)?|report(?:ed)?|finding|r)"
+_MET_AGAIN = "(?:recaptured?|recap|rec|encounter(?:ed)?|enc)"
+
+
+def _times_of(event: str) -> list[str]:
+    """Headers such as release_date, then such as year_of_release."""
+    return [f"{event}{time}|{time}(?:of)?{event}" for time in ("date", "(?:year|yr)", "season")]
+
+
 # For each role, the headers that have it: the likelier spellings first.
 _ROLES = {
     "ch": ["ch", "(?:capture|encounter|enc|cap)?hist(?:ory|ories)?|eh"],
@@ -40,7 +50,14 @@ _ROLES = {
         "(?:date|day|week|time)?(?:exit|exited)(?:date|day|week|time)?|dateout|dateofexit",
         "(?:date)?(?:end|stop)(?:date|day|week)?|(?:fate|last|final|censor)date|date(?:of)?fate|collaroff",
     ],
-    "fate": ["(?:nest|final)?fate", "outcome|status|event", "dead|died|death|mortality|failed|failure"],
+    "release": [*_times_of(_RELEASE), "released|banded|ringed|tagged|marked|cohort", *_times_of("captured?")],
+    "recovery": [*_times_of(_RECOVERY), "huntingseason", "recovered|returned|recovery", *_times_of(_MET_AGAIN)],
+    "fate": [
+        "(?:nest|final)?fate",
+        "outcome|status|event",
+        "dead|died|death|mortality|failed|failure",
+        "(?:is)?(?:dead|alive)|survived|censored|success|successful",
+    ],
 }
 NEST_ROLES = ("first_found", "last_present", "last_checked")
 TELEMETRY_ROLES = ("entry", "exit", "fate")
@@ -56,23 +73,35 @@ OCCASION_WORD = re.compile(
 _NUMBER = "(?:no|nr|num|number|id|code)?"
 _OF_FIELDWORK = "(?:trap|trapping|sampling|survey|field|capture)?"
 TRIP = re.compile(rf"{_OF_FIELDWORK}(?:session|primary|period|trip|bout|campaign|season){_NUMBER}")
+ROUND = re.compile(rf"{_OF_FIELDWORK}(?:survey|visit|occasion|occ|round|night|week|check|sample|secondary){_NUMBER}")
+ANY_DATE = re.compile("^date|date$")
+# These name the date of a record only if nothing else tells the time.
+_OTHER_DATE = re.compile(
+    r"(?:survey|trap|trapping|sample|sampling|visit|check|fix|location)date|date(?:of)?(?:check|visit)(?:ed)?"
+)
+OF_RELEASE = re.compile("^(?:release|banding|ringing|tagging|marking)|at(?:release|banding|ringing|tagging|marking)$")
+OF_RECOVERY = re.compile("recover|return|recap|harvest|encounter|finding")
 _HEADED = re.compile(r"(?:H|S|RC|\$?COV):(?![\\/])", re.IGNORECASE)
 DATE = re.compile(r"X?\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?:[ T]00:00:00)?")
 
 
 def candidates(names: Sequence[str], role: str, chosen: Mapping[str, Any]) -> list[str]:
     """The headers that suit a role best. The user's `columns` option decides where it speaks."""
+    return next(iter(ranked(names, role, chosen)), [])
+
+
+def ranked(names: Sequence[str], role: str, chosen: Mapping[str, Any]) -> list[list[str]]:
+    """All the headers that suit a role, in ranks from the likeliest down."""
     if role in chosen:
         wanted = chosen[role]
-        return [name for name in names if name == wanted] or [
-            name for name in names if wanted is not None and name and key(name) == key(wanted)
-        ]
+        alike = [name for name in names if wanted is not None and name and key(name) == key(wanted)]
+        return [[name for name in names if name == wanted] or alike]
     taken = {key(name) for name in chosen.values() if isinstance(name, str)}
     free = [(name, word) for name, word in zip(names, map(key, names), strict=True) if word not in taken]
-    for pattern in map(re.compile, _ROLES[role]):
-        if found := [name for name, word in free if pattern.fullmatch(word)]:
-            return found
-    return []
+    ranks = [[name for name, word in free if pattern.fullmatch(word)] for pattern in map(re.compile, _ROLES[role])]
+    if role == "date" and not any(candidates(names, other, chosen) for other in ("year", "session", "visit")):
+        ranks.append([name for name, word in free if _OTHER_DATE.fullmatch(word)])
+    return [rank for rank in ranks if rank]
 
 
 def series(names: Sequence[str]) -> dict[str, dict[str, int]]:
@@ -135,7 +164,14 @@ def form_of(cells: Sequence[Any], chosen: Mapping[str, Any], surely_headers: boo
     ):
         return "records" if records and (has("event") or has("state") or max(map(len, long)) < 3) else "occasions"
     records = records or (has("animal") and has_visits_alone(has))
-    return "telemetry" if all(map(has, TELEMETRY_ROLES)) else "records" if records else None
+    if all(map(has, TELEMETRY_ROLES)):
+        return "telemetry"
+    if records:
+        return "records"
+    if has("nest") and has("fate") and (has("date") or has("day")):
+        return "nest log"
+    times = {name for role in ("release", "recovery", "date", "year") for name in candidates(names, role, chosen)}
+    return "returns" if len(times) > 1 and (has("release") or has("recovery")) else None
 
 
 def has_visits_alone(has: Callable[[str], Any]) -> bool:

@@ -28,7 +28,8 @@ _COMPUTE = "Open the workbook in a spreadsheet program and save it, which comput
 _NO_HEADER = (
     "It needs a row of headers with a column 'ch' (histories), columns such as "
     "y2001, y2002 (one for each occasion), 'released' and the years (a recovery matrix), 'animal' and 'date' or "
-    "'year' (field records), 'entry', 'exit' and 'fate' (telemetry), or 'FirstFound', 'LastPresent', 'LastChecked' "
+    "'year' (field records), 'release_year' and 'recovery_year' (tag returns), "
+    "'entry', 'exit' and 'fate' (telemetry), or 'FirstFound', 'LastPresent', 'LastChecked' "
     'and \'Fate\' (nests). Rename the columns, or name them, as in columns={"ch": "MyHistory"} or '
     'columns={"occasions": ["May", "June", "July"]}.'
 )
@@ -63,10 +64,16 @@ class Table:
 
     def candidates(self, role: str) -> list[str]:
         """The columns whose headers suit a role best, apart from those that the user has called covariates."""
-        names = [
-            name for name in self.columns if role in ("animal", *self.options.columns) or not self._is_kept(name, role)
-        ]
-        return headers.candidates(names, role, self.options.columns)
+        return headers.candidates(self._free_for(role), role, self.options.columns)
+
+    def all_candidates(self, role: str) -> list[str]:
+        """As `candidates`, followed by those that suit the role less well."""
+        return [name for rank in headers.ranked(self._free_for(role), role, self.options.columns) for name in rank]
+
+    def _free_for(self, role: str) -> list[str]:
+        if role in ("animal", "nest", *self.options.columns):
+            return list(self.columns)
+        return [name for name in self.columns if not self._is_kept(name, role)]
 
     def _is_kept(self, name: str, role: str) -> bool:
         # A column whose header is the role's own name keeps the role.
@@ -106,14 +113,14 @@ class Table:
         return found[0]
 
 
-def from_frame(frame: pd.DataFrame, options: Options) -> Table:
+def from_frame(frame: pd.DataFrame, options: Options, form: str | None = None, source: str = "the data") -> Table:
     """A DataFrame's columns, with its named index levels."""
-    origin = Origin(index=frame.index)
+    origin = Origin(source, index=frame.index)
     origin.check_size(rows=len(frame))
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
     names = [label(name) for name in frame.columns]
-    form = headers.form_of(names, options.columns, surely_headers=True)
+    form = form or headers.form_of(names, options.columns, surely_headers=True)
     if form is None:
         raise origin.error(f"{no_header(options, names)} Its columns are: {shorten(', '.join(names))}")
     filled = np.flatnonzero(frame.notna().any(axis=1))
