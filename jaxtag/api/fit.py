@@ -16,7 +16,7 @@ from jaxtag.diagnostics.bootstrap import Bootstrap
 from jaxtag.diagnostics.goodness import deviance_of_fit
 from jaxtag.diagnostics.patterns.diagnosis import require_encounters
 from jaxtag.diagnostics.residual_tables import Forced, Residuals
-from jaxtag.engine.random_effects.terms import Terms
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.smoothing import most_likely_paths, smoothed_states
 from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.fitting.cautions import NOT_CONVERGED
@@ -152,9 +152,9 @@ class Fit(Holder[Fitted], Result):
         """
         self._warn_unless_converged()
         record = self._record
-        spread = (
-            record.spread if record.spread is None or new_effects else Terms(record.model.structure).held(record.spread)
-        )
+        spread = record.spread
+        if spread is not None and not new_effects:
+            spread = RandomTerms(record.model.structure).held(spread)
         return batch_of(simulate(record.model, record.solution.coef, n, seed, True, spread))
 
     @property

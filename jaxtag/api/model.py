@@ -139,7 +139,8 @@ class Model(Holder[BuiltModel]):
 
         With random terms it takes a coefficient for each row of `terms`. Where that lists the levels of a term, as for
         `(1 | time)`, it is conditional on their effects, and leaves out the effects' own normal density. Where it lists
-        a standard deviation, as for `(1 | animal)`, the effects are integrated out.
+        a standard deviation, as for `(1 | animal)`, the effects are integrated out. A grouping of animals changes
+        from the first to the second above 200 levels, or below an average of 10 animals in a level.
         """
         return self._record.log_likelihood(coef)
 

@@ -1,6 +1,5 @@
 """A posterior as labelled arrays, for ArviZ and for netCDF."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -11,23 +10,16 @@ from jaxtag import __version__
 from jaxtag.bayes.arviz_versions import inference_data
 from jaxtag.bayes.cross_validation import history_logs
 from jaxtag.bayes.posterior import Sampled
-from jaxtag.fitting.random_effects.terms import RandomTerms
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.formulas.levels import label
-from jaxtag.formulas.syntax import render
 
 _DRAWS = ("chain", "draw")
 _LARGEST_LOG_LIKELIHOOD = 25_000_000
 
 
 def deviation_names(terms: RandomTerms) -> list[str]:
-    """The variable that holds the standard deviation of each random term, and then each correlation."""
-    slopes = [
-        "" if term.effect.slope is None else re.sub(r"\W+", "_", f" {render(term.effect.slope)}")
-        for term in terms.terms
-    ]
-    names = [term.parameter + slope for term, slope in zip(terms.terms, slopes, strict=True)]
-    tied = [f"cor_{names[j]}_{names[i]}_{terms.terms[i].variable}" for i, j in terms.pairs]
-    return [*(f"sd_{name}_{term.variable}" for name, term in zip(names, terms.terms, strict=True)), *tied]
+    """The variable that holds each hyperparameter of the random terms."""
+    return [each.variable for each in terms.hyperparameters]
 
 
 def groups_of(posterior: Sampled) -> dict[str, xarray.Dataset]:

@@ -9,8 +9,8 @@ from scipy.special import logsumexp
 from jaxtag.bayes.arviz_versions import leave_one_out_weights
 from jaxtag.bayes.latent import LatentEffects
 from jaxtag.engine.cells.layout import Layout
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.structure import Structure
-from jaxtag.fitting.random_effects.terms import RandomTerms
 from jaxtag.fitting.search import programs
 
 # The most numbers to hold for the cells of some draws, and for the histories of all draws.

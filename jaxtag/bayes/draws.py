@@ -13,9 +13,9 @@ from jaxtag.bayes.uncaught import draws_of_values
 from jaxtag.design.quantities import as_newdata
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.random_effects.averaging import asks_for_levels, with_loadings
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.real_values import RealValues
 from jaxtag.fitting.intervals.wald import normal_quantile
-from jaxtag.fitting.random_effects.terms import RandomTerms
 from jaxtag.simulation.replicates import Replicates, simulate
 
 _VALUES_AT_ONCE = 4_000_000
@@ -74,7 +74,7 @@ class Drawn:
         )
         found, coef = np.empty((len(self.flat), len(place))), self.flat.copy()
         for index, own in enumerate(effects):
-            coef[:, self.terms.slots[: own.shape[1]]] = own
+            coef[:, self.terms.effect_slots] = own
             found[:, place == index] = asked.values(coef)[:, place == index]
         return np.where(asked.outside, np.nan, found).reshape(*self.internal.shape[:2], -1)
 
@@ -115,9 +115,11 @@ class Drawn:
 
     def replicates(self, n: int, seed: int | None, new_effects: bool = False) -> tuple[np.ndarray, Replicates]:
         generator = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
-        chosen, spread = np.resize(generator.permutation(len(self.flat)), replicate_count(n)), None
+        chosen = np.resize(generator.permutation(len(self.flat)), replicate_count(n))
+        spread = None
         if new_effects and self.terms.terms:
-            spread = np.array([self.terms.unreported(each) for each in np.concatenate(self.deviations)[chosen]])
+            reported = np.concatenate(self.deviations)[chosen]
+            spread = np.array([self.terms.covariance.unreported(each) for each in reported])
         coef = self.flat[chosen]
         return coef, simulate(self.model, coef, len(coef), int(generator.integers(2**62)), spread=spread)
 

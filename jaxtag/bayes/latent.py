@@ -8,10 +8,10 @@ import pandas as pd
 
 from jaxtag.engine.random_effects.integral import Integrand
 from jaxtag.engine.random_effects.quadrature import Quadrature
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.runtime.compilation import Program
 from jaxtag.fitting.intervals.wald import normal_quantile
 from jaxtag.fitting.random_effects.latent import Levels
-from jaxtag.fitting.random_effects.terms import RandomTerms
 
 _DRAWS_FOR_A_TABLE = 400
 _left_out_log_probs = Program(Integrand.left_out_log_probs, static=0)

@@ -17,6 +17,8 @@ from jaxtag.engine.real_values import RealValues
 from jaxtag.fitting.identifiability import Redundancy
 from jaxtag.fitting.maximum_likelihood import estimator_of
 from jaxtag.fitting.random_effects.cautions import model_cautions
+from jaxtag.fitting.random_effects.solution import among_fixed
+from jaxtag.numerics import CONFOUNDED_SHARE, DIFFERENCE_STEP, VALUE_ROUNDING, central_differences
 
 
 class Sampled(Drawn):
@@ -30,7 +32,7 @@ class Sampled(Drawn):
 
     @cached_property
     def redundancy(self) -> Redundancy:
-        return self.terms.among_fixed(estimator_of(self.model).first_redundancy)
+        return among_fixed(self.terms, estimator_of(self.model).first_redundancy)
 
     def _confounded(self, asked: RealValues) -> np.ndarray:
         return self._moves_on_ridge(asked.structural.values) | super()._confounded(asked)
@@ -49,10 +51,11 @@ class Sampled(Drawn):
         """Which of some values change along a direction that the design says nothing of."""
         point, directions = self.redundancy
 
-        def slopes(along: np.ndarray) -> np.ndarray:
-            return np.linalg.norm(values(point + 1e-5 * along) - values(point - 1e-5 * along), axis=0)
+        def slopes(along: np.ndarray | None) -> np.ndarray:
+            return np.linalg.norm(central_differences(values, point, along, batched=True), axis=0)
 
-        return bool(directions.size) and slopes(directions.T) > 1e-5 * slopes(np.eye(len(point))) + 1e-15
+        rounding = VALUE_ROUNDING / DIFFERENCE_STEP
+        return bool(directions.size) and slopes(directions.T) > 10 * CONFOUNDED_SHARE * slopes(None) + rounding
 
     @cached_property
     def _latent(self) -> LatentEffects:

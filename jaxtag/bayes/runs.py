@@ -10,9 +10,9 @@ import pandas as pd
 from jaxtag.arguments import whole_number
 from jaxtag.bayes import sampling
 from jaxtag.bayes.draws import Drawn
-from jaxtag.bayes.geometry import ModeFinder
 from jaxtag.bayes.joint_density import joint_model, prior_draws
 from jaxtag.bayes.latent import tails_of
+from jaxtag.bayes.modes import ModeFinder
 from jaxtag.bayes.observed import sampling_objective
 from jaxtag.bayes.priors.sites import Priors
 from jaxtag.engine.model import BuiltModel

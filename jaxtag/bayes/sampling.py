@@ -1,4 +1,7 @@
-"""NumPyro's NUTS as one compiled program, which every chain runs on its own thread, a stretch at a time."""
+"""NumPyro's NUTS as one compiled program, which every chain runs on its own thread, a stretch at a time.
+
+See Hoffman and Gelman (2014), Journal of Machine Learning Research 15. Of the data it knows only an `Objective`.
+"""
 
 import time
 from collections.abc import Callable
@@ -12,15 +15,17 @@ from jax import Array
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
-from jaxtag.bayes.geometry import ModeFinder, Target, drawn_at, potential
+from jaxtag.bayes.geometry import Target, drawn_at, potential
 from jaxtag.bayes.joint_density import random_keys, reported_spread
-from jaxtag.bayes.priors.sites import Plan, Priors
+from jaxtag.bayes.modes import ModeFinder
+from jaxtag.bayes.priors.sites import Priors, PriorSites
 from jaxtag.engine.objective import Objective
 from jaxtag.engine.runtime.compilation import compiled
 from jaxtag.engine.runtime.parallel import run_all
 
 # The most iterations of a stretch, and the seconds that one should take so that progress shows and Ctrl-C works.
-_LONGEST_STRETCH, _SECONDS = 1000, 1.0
+_LONGEST_STRETCH = 1000
+_SECONDS = 1.0
 _TREE_DEPTH = 10
 
 
@@ -50,7 +55,7 @@ def _first_state(start: ParamInfo, key: Array) -> HMCState:
 
 @compiled(static=2)
 def _stretch(
-    plan: Plan, warmup: int, target: Target, target_accept: Array, state: HMCState, count: Array
+    plan: PriorSites, warmup: int, target: Target, target_accept: Array, state: HMCState, count: Array
 ) -> tuple[HMCState, Array]:
     """The state after `count` more iterations, and a row for each: statistics, coefficients and deviations."""
     start = ParamInfo(state.z, state.potential_energy, state.z_grad)
@@ -63,7 +68,7 @@ def _stretch(
         statistics = new.diverging, new.num_steps, new.accept_prob, old.adapt_state.step_size, new.energy
         return new, rows.at[index].set(jnp.hstack([*statistics, -new.potential_energy, coef, deviations]))
 
-    rows = jnp.zeros((_LONGEST_STRETCH, 6 + len(target.settings.shift) + len(plan.deviations)))
+    rows = jnp.zeros((_LONGEST_STRETCH, 6 + len(target.settings.shift) + len(plan.spread)))
     return jax.lax.fori_loop(0, count, iterate, (state, rows))
 
 
@@ -79,8 +84,10 @@ def sample(
     advance: Callable[[int], None],
 ) -> Chains:
     """Run the chains from near `centre`, a valid point. The draws depend on the seed, and not on the cores."""
-    structure, generator = priors.terms.structure, np.random.default_rng(seed)
-    finder, keys = ModeFinder(priors, observed), random_keys(generator, chains)
+    structure = priors.terms.structure
+    generator = np.random.default_rng(seed)
+    finder = ModeFinder(priors, observed)
+    keys = random_keys(generator, chains)
 
     def first_state(position: np.ndarray, value: float, gradient: np.ndarray, key: np.ndarray) -> HMCState:
         return jax.device_get(_first_state(ParamInfo(position, np.float64(value), gradient), key))
@@ -90,7 +97,7 @@ def sample(
         return state, rows[:count]
 
     def compile_sampler() -> None:
-        blank = np.zeros(sum(site.size for sites in priors.plan[:3] for site in sites))
+        blank = np.zeros(sum(site.size for site in priors.plan.sites))
         run(finder.target(finder.plain), first_state(blank, 0.0, blank, keys[0]), 0)
 
     # The sampler compiles on one core while the modes are sought on another.
@@ -100,9 +107,12 @@ def sample(
     states = [
         first_state(each.position, each.potential, each.gradient, key) for each, key in zip(starts, keys, strict=True)
     ]
-    done, count, kept = 0, 5, []
+    done = 0
+    count = 5
+    kept = []
     while done < warmup + draws:
-        count, began = min(count, warmup + draws - done), time.perf_counter()
+        count = min(count, warmup + draws - done)
+        began = time.perf_counter()
         results = list(run_all(run, [(target, state, count) for target, state in zip(targets, states, strict=True)]))
         states = [state for state, _ in results]
         kept.append(np.stack([rows[max(warmup - done, 0) :] for _, rows in results]))
@@ -113,9 +123,9 @@ def sample(
     statistics, coef, deviations = np.split(np.concatenate(kept, axis=1), [6, 6 + structure.size], axis=2)
     diverging, steps, acceptance, step_size, energy, density = np.moveaxis(statistics, 2, 0)
     return Chains(
-        coef,
-        reported_spread(priors.terms, coef, deviations),
-        {
+        coef=coef,
+        deviations=reported_spread(priors.terms, coef, deviations),
+        statistics={
             "diverging": diverging > 0,
             "n_steps": steps.astype(int),
             "tree_depth": np.log2(np.maximum(steps, 1)).astype(int) + 1,

@@ -1,42 +1,42 @@
 """Which grouping of animals, if any, has too many levels for each to be a coefficient.
 
-Its effects are latent. Each of its terms is then one coefficient, the standard deviation, whose column in the design is
-0, so that real values are those of a typical animal.
+Its effects are *latent*. Each of its hyperparameters is then a coefficient whose column in the design is 0, so that
+real values are those of a typical animal. The model is the same either way. But `Model.terms` lists either the levels
+or their standard deviation, and `Model.log_likelihood` is conditional on the former and integrates over the latter.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxtag.design.block_diagonal import BlockDiagonal
+from jaxtag.design.covariances import is_by_level
 from jaxtag.design.links import Transform
 from jaxtag.design.parameter_design import Latent, Specification
 from jaxtag.design.population import Population
 from jaxtag.errors import JaxtagError
 from jaxtag.formulas.formula import parse_formula
-from jaxtag.formulas.random_terms import RandomEffect
-from jaxtag.formulas.syntax import render
+from jaxtag.formulas.random_terms import RandomEffect, RandomTerm
 
 ANIMAL = "animal"
-# A grouping keeps a row in the tables for each level while the levels are this few, and hold this many animals.
-_MOST_LISTED, _LEAST_IN_A_LEVEL = 200, 10
+# A grouping has a coefficient for each level while the levels are this few,
+MOST_LISTED = 200
+# and hold this many animals on average.
+LEAST_IN_A_LEVEL = 10
 # A product rule has points ** terms nodes.
 MOST_TERMS = 3
 
-Owned = tuple[str, RandomEffect]  # with its parameter
 
+class _Grouping(NamedTuple):
+    """In this order, so that the greatest has the best claim to be latent."""
 
-def correlation_label(one: Owned, other: Owned, partial: bool = False) -> str:
-    """What tables call the correlation of two terms."""
-    names = [name if each.slope is None else f"{name}:{render(each.slope)}" for name, each in (one, other)]
-    return f"{'partial ' * partial}cor({', '.join(names)} | {one[1].grouping})"
-
-
-def tied_pairs(terms: Sequence[Owned]) -> list[tuple[int, int]]:
-    """The (later, earlier) places of each pair of terms that are correlated."""
-    ties = [effect.tie for _, effect in terms]
-    return [(i, j) for i, tie in enumerate(ties) for j in range(i) if tie is not None and ties[j] == tie]
+    alone: bool  # whether each level is one animal
+    levels: float  # 0 unless it groups the animals
+    implicit: bool  # whether it has no column
+    name: str
 
 
 def group_column(population: Population, name: str) -> pd.Series | None:
@@ -49,33 +49,35 @@ def with_latent(
     population: Population, specifications: list[Specification], first_captures: bool
 ) -> list[Specification]:
     """The specifications, each told of any latent terms that it has."""
-    owners = [(each, effect) for each in specifications for effect in _effects(each)]
-    _check_ties([(each.parameter.name, effect) for each, effect in owners])
+    by_name = {each.parameter.name: each for each in specifications}
+    terms = [RandomTerm(parameter=name, effect=effect) for name, each in by_name.items() for effect in _effects(each)]
+    _check_ties(terms)
+    animals = np.abs(population.data.freq).sum()
     candidates = []
-    for name in dict.fromkeys(effect.grouping for _, effect in owners):
-        own = [each for each, effect in owners if effect.grouping == name]
-        levels, alone, implicit = _size_of(population, name)
-        many = levels > _MOST_LISTED or np.abs(population.data.freq).sum() < _LEAST_IN_A_LEVEL * levels
-        if (obstacle := _obstacle(own)) and implicit:
+    for name in dict.fromkeys(term.variable for term in terms):
+        grouping = _grouping(population, name)
+        obstacle = _obstacle([term for term in terms if term.variable == name], by_name)
+        if obstacle and grouping.implicit:
             raise JaxtagError(obstacle)
+        many = grouping.levels > MOST_LISTED or animals < LEAST_IN_A_LEVEL * grouping.levels
         # An animal that was never seen belongs to no known group, so abundance needs the effect of each.
-        if not obstacle and (alone or (many and not first_captures)):
-            candidates.append((alone, levels, implicit, name))
+        if not obstacle and (grouping.alone or (many and not first_captures)):
+            candidates.append(grouping)
     if not candidates:
         return specifications
-    if sum(alone for alone, *_ in candidates) > 1:
-        names = " and ".join(name for alone, *_, name in candidates if alone)
-        raise JaxtagError(f"{names} both name single animals. Use one of them in every formula.")
-    alone, _, _, name = max(candidates)
-    terms = [(each.parameter.name, effect) for each, effect in owners if effect.grouping == name]
-    pairs = tied_pairs(terms)
+    if len(single := [each.name for each in candidates if each.alone]) > 1:
+        raise JaxtagError(f"{' and '.join(single)} both name single animals. Use one of them in every formula.")
+    chosen = max(candidates)
+    covariance = BlockDiagonal([term for term in terms if term.variable == chosen.name])
+    return [replace(each, latent=_latent(chosen, covariance, name)) for name, each in by_name.items()]
 
-    def latent(parameter: str) -> Latent | None:
-        later = {i for i, _ in pairs}
-        labels = [correlation_label(terms[j], terms[i], j in later) for i, j in pairs if terms[i][0] == parameter]
-        return Latent(name, alone, tuple(labels)) if any(owner == parameter for owner, _ in terms) else None
 
-    return [replace(each, latent=latent(each.parameter.name)) for each in specifications]
+def _latent(grouping: _Grouping, covariance: BlockDiagonal, parameter: str) -> Latent | None:
+    own = [each for each in covariance.hyperparameters if each.parameter == parameter]
+    if not own:
+        return None
+    labels = [f"partial {each.label}" if each.is_partial else each.label for each in own if not each.is_deviation]
+    return Latent(name=grouping.name, alone=grouping.alone, correlations=tuple(labels))
 
 
 def _effects(specification: Specification) -> tuple[RandomEffect, ...]:
@@ -85,52 +87,59 @@ def _effects(specification: Specification) -> tuple[RandomEffect, ...]:
         raise JaxtagError(f"{specification.parameter.name}: {error}") from None
 
 
-def _size_of(population: Population, name: str) -> tuple[float, bool, bool]:
-    """The levels of a grouping of animals (else 0), whether each is one animal, and whether it has no column."""
+def _grouping(population: Population, name: str) -> _Grouping:
     freq = np.abs(population.data.freq)
     try:
         column = group_column(population, name)
     except JaxtagError:
+        if name == ANIMAL:
+            return _Grouping(alone=True, levels=freq.sum(), implicit=True, name=name)
         # The design refuses an unknown name.
-        return (freq.sum(), True, True) if name == ANIMAL else (0, False, False)
+        column = None
     if column is None:
-        return 0, False, False
+        return _Grouping(alone=False, levels=0, implicit=False, name=name)
     remedy = "Fill it in, or leave those animals out."
     population.data.refuse([(column.isna().to_numpy(), f"'{column.name}' is missing", remedy)])
     levels = column.nunique()
-    return levels, bool(levels == len(column) and (name.lower() == ANIMAL or (freq <= 1).all())), False
+    alone = levels == len(column) and (name.lower() == ANIMAL or (freq <= 1).all())
+    return _Grouping(alone=bool(alone), levels=levels, implicit=False, name=name)
 
 
-def _obstacle(owners: Sequence[Specification]) -> str | None:
-    """Why these parameters cannot have an effect for each animal."""
-    if len(owners) > MOST_TERMS:
-        return f"a model can have at most {MOST_TERMS} random terms for each animal, and this has {len(owners)}."
-    for each in owners:
-        parameter = each.parameter
+def _obstacle(terms: Sequence[RandomTerm], specifications: dict[str, Specification]) -> str | None:
+    """Why these terms cannot have an effect for each animal."""
+    if len(terms) > MOST_TERMS:
+        return f"a model can have at most {MOST_TERMS} random terms for each animal, and this has {len(terms)}."
+    for term in terms:
+        parameter = specifications[term.parameter].parameter
+        link = specifications[term.parameter].link
+        if not is_by_level(term.effect):
+            return f"animals have no order, so {term.title} has no meaning. Use (1 | {term.variable})."
         if parameter.at == "session":
             return f"{parameter.name} describes a population, so it cannot have an effect for each animal."
-        if Transform(each.link, parameter.kind, parameter.group).can_leave_range:
+        if Transform(link, parameter.kind, parameter.group).can_leave_range:
             return (
-                f"under the {each.link} link, a normal effect for each animal would put some values of "
+                f"under the {link} link, a normal effect for each animal would put some values of "
                 f"{parameter.name} outside their range. Use its default link."
             )
     return None
 
 
-def _check_ties(terms: Sequence[Owned]) -> None:
-    for index, (name, effect) in enumerate(terms):
+def _check_ties(terms: Sequence[RandomTerm]) -> None:
+    for index, term in enumerate(terms):
+        name = term.parameter
+        effect = term.effect
         others = [*terms[:index], *terms[index + 1 :]]
-        if any(owner == name and each.label == effect.label for owner, each in others):
+        if any(other.title == term.title for other in others):
             raise JaxtagError(f"{name} has the term {effect.label} twice. Keep one.")
         if effect.tie is None:
             continue
-        partners = [(owner, each) for owner, each in others if each.tie == effect.tie]
+        partners = [other for other in others if other.effect.tie == effect.tie]
         what = f"'{effect.tie}' between two bars ties random terms together, so that their effects are correlated"
         if not partners:
             raise JaxtagError(
                 f"{name}: {what}, but no other term has it. Give it to another parameter too, or write {effect.label}."
             )
-        if any(each.grouping != effect.grouping for _, each in partners):
+        if any(other.variable != term.variable for other in partners):
             raise JaxtagError(f"{name}: {what}, so they must all have one grouping. Use another name for each.")
-        if any(owner == name for owner, _ in partners):
+        if any(other.parameter == name for other in partners):
             raise JaxtagError(f"{name}: {what}, but the terms of one parameter are independent. Untie one of them.")

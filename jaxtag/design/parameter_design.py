@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.design.basis import find_basis
+from jaxtag.design.covariances import deviation_of
 from jaxtag.design.distinct import codes_of, distinct, distinct_rows
 from jaxtag.design.fixing import Rule, fixed_values, in_range, leave_remainders, settle_sums
 from jaxtag.design.grid import LENGTH, Grid, Lookup, build_grid
@@ -22,7 +23,7 @@ from jaxtag.errors import JaxtagError
 from jaxtag.formulas.formula import parse_formula
 from jaxtag.formulas.levels import label
 from jaxtag.formulas.model_matrix import Coding
-from jaxtag.formulas.random_terms import RandomEffect
+from jaxtag.formulas.random_terms import RandomTerm
 from jaxtag.limits import MAX_COEFFICIENTS, MAX_DESIGN_CELLS
 
 # Past this many situations, looking for equal rows pays only if the formula makes classes.
@@ -63,19 +64,6 @@ class Rows(NamedTuple):
 
     def take(self, cells: np.ndarray) -> "Rows":
         return Rows(*(array[cells] for array in self))
-
-
-class RandomTerm(NamedTuple):
-    """A random term: its levels, and the first of its columns. A latent term has one column, and no levels."""
-
-    effect: RandomEffect
-    levels: pd.Index
-    first: int
-    unit: float  # an effect of this size moves the linear predictor by about 1
-
-    @property
-    def is_latent(self) -> bool:
-        return not len(self.levels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,13 +226,13 @@ class Design:
             raise JaxtagError("it has no free value, so its random term cannot be correlated with another.")
         effects = sorted(self.formula.effects if len(frame) else (), key=lambda each: each.grouping == self._latent)
         for effect in effects:
-            levels, columns = pd.Index([]), [f"sd{effect.label}"]
-            if effect.grouping != self._latent:
-                levels = pd.Index(np.asarray(frame[effect.grouping].drop_duplicates().sort_values()))
-                columns = [f"{effect.label}[{label(level)}]" for level in levels]
-            if not (size := float(np.sqrt(np.mean(effect.multiplier(frame) ** 2)))):
-                raise JaxtagError(f"the slope in {effect.label} is 0 throughout these data. Leave the term out.")
-            self.random.append(RandomTerm(effect, levels, len(self.columns), 1 / size))
+            term = RandomTerm(parameter=self.name, effect=effect, first=len(self.columns), unit=effect.unit(frame))
+            if effect.grouping == self._latent:
+                columns = [deviation_of(term).label]
+            else:
+                term = term._replace(levels=effect.levels_in(frame))
+                columns = [f"{effect.label}[{label(level)}]" for level in term.levels]
+            self.random.append(term)
             self.columns += columns
             self.terms += [effect.label] * len(columns)
         self.slots = [term.first for term in self.random if term.is_latent]
@@ -348,10 +336,9 @@ class Design:
     ) -> Rows:
         parts = [self.basis.convert(matrix)]
         for term in self.random:
-            name, columns = term.effect.grouping, np.zeros((len(cells), max(len(term.levels), 1)))
-            if term.is_latent or name in cells:
-                place = 0 if term.is_latent else _positions(name, cells[name][coded], term.levels)
-                columns[np.flatnonzero(coded), place] = term.effect.multiplier(cells[coded]) if coded.any() else 0
+            columns = np.zeros((len(cells), max(len(term.levels), 1)))
+            if coded.any():
+                columns[coded] = term.matrix(cells[coded])
             parts.append(columns * ~reference[:, None])
         parts.append(np.zeros((len(cells), self.size - sum(part.shape[1] for part in parts))))
         internal = np.hstack(parts) if self.random else parts[0]
@@ -465,12 +452,3 @@ def once_for_each_design(function: Callable[[Design], Found]) -> Callable[[Desig
 
 def _spaced(count: int, most: int) -> np.ndarray:
     return np.arange(0, count, -(-count // most))
-
-
-def _positions(name: str, values: pd.Series, levels: Sequence[object]) -> np.ndarray:
-    codes, seen = pd.factorize(values, use_na_sentinel=False)
-    place = {label(level): index for index, level in enumerate(levels)}
-    for value in seen:
-        if label(value) not in place:
-            raise JaxtagError(f"(1 | {name}) has no level '{label(value)}'. Leave {name} out for a typical one.")
-    return np.array([place[label(value)] for value in seen], dtype=int)[codes]

@@ -31,7 +31,7 @@ from jaxtag.engine.family import Family
 from jaxtag.engine.occasion_cautions import occasion_cautions
 from jaxtag.engine.paths import counts_sightings
 from jaxtag.engine.random_effects.quadrature import Quadrature, self_adapting
-from jaxtag.engine.random_effects.terms import Terms
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.real_values import Aggregate, RealValues, real_values
 from jaxtag.engine.runtime.compilation import Program
 from jaxtag.engine.structure import Animals, Structure
@@ -312,7 +312,7 @@ class BuiltModel:
     @property
     def stated_order(self) -> np.ndarray:
         """The order in which users give the coefficients: as in a fit's table, the spread of latent terms is last."""
-        slots = Terms(self.structure).slots
+        slots = RandomTerms(self.structure).slots
         return np.append(np.setdiff1d(np.arange(self.structure.size), slots), slots)
 
     def __repr__(self) -> str:
@@ -330,7 +330,7 @@ class BuiltModel:
         if coef.shape != (structure.size,):
             raise JaxtagError(f"the model has {structure.size} coefficients (see `terms`), but got shape {coef.shape}.")
         if structure.latent is not None:
-            terms = Terms(structure)
+            terms = RandomTerms(structure)
             internal = structure.from_user[:, self.stated_order] @ coef
             return self_adapting(Quadrature.fine(terms).objective(terms), internal)
         layout = self.quickest_layout

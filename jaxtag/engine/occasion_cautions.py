@@ -32,7 +32,8 @@ def _without_captures(structure: Structure) -> list[str]:
     names = _grouping_columns(structure)
     group, examples = distinct((codes_of(population.data.covariates[name]) for name in names), len(population.data))
     everyone = np.arange(len(population.data))
-    empty = [each for each in np.flatnonzero(catches == 0) if _is_estimated(structure, designs, everyone, each)]
+    uncaught = np.flatnonzero(catches == 0).tolist()
+    empty = [each for each in uncaught if _is_estimated(structure, designs, everyone, each)]
     found = [_caution(population, designs[0].name, empty, {})] if empty else []
     if len(examples) == 1:
         return found

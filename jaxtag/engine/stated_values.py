@@ -10,8 +10,9 @@ from jaxtag.design.links import LINKS
 from jaxtag.design.parameter_design import Design
 from jaxtag.design.quantities import Quantities
 from jaxtag.engine.model import BuiltModel
-from jaxtag.engine.random_effects.terms import Terms
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.errors import JaxtagError, suggest
+from jaxtag.numerics import STATED_TOLERANCE
 
 
 def internal_coefficients(model: BuiltModel, values: Any) -> np.ndarray:
@@ -21,8 +22,8 @@ def internal_coefficients(model: BuiltModel, values: Any) -> np.ndarray:
 
 def with_spread(model: BuiltModel, values: Any) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients, and the spread of the random terms, which is NaN for a term whose levels are given instead."""
-    terms = Terms(model.structure)
-    labels, count = terms.spread_labels(), len(terms.terms)
+    terms = RandomTerms(model.structure)
+    labels = terms.spread_labels()
     if isinstance(values, Mapping):
         values, spread = _without_spread(values, labels)
         coef = _coefficients(model, values)
@@ -38,15 +39,19 @@ def with_spread(model: BuiltModel, values: Any) -> tuple[np.ndarray, np.ndarray]
             coef = _coefficients(model, given)
             spread[terms.latent.places] = coef[terms.slots]
     is_held = np.isnan(spread) & np.isin(np.arange(len(labels)), terms.listed.places)
-    if is_held[:count][list({each for pair in terms.pairs for each in pair})].any() and not is_held[count:].all():
-        raise JaxtagError("a correlation needs the standard deviation of both its terms. Give those too.")
-    spread = terms.unreported(np.nan_to_num(spread))
-    if (spread[:count] < 0).any() or (np.abs(spread[count:]) > 1 + 1e-9).any():
-        raise JaxtagError(
-            "a standard deviation cannot be negative, and correlations must lie between -1 and 1 and agree with "
-            "each other."
-        )
-    coef[terms.slots], spread[:count][is_held[:count]] = spread[terms.latent.places], np.nan
+    is_deviation = np.array([each.is_deviation for each in terms.hyperparameters], dtype=bool)
+    for each, is_missing in zip(terms.hyperparameters, is_held, strict=True):
+        if not is_missing and is_held[list(each.terms)].any():
+            raise JaxtagError(f"{each.title} needs the standard deviation of each of its terms. Give that too.")
+    spread = terms.covariance.unreported(np.nan_to_num(spread))
+    for each, value in zip(terms.hyperparameters, spread, strict=True):
+        if not each.range.lower - STATED_TOLERANCE <= value <= each.range.upper + STATED_TOLERANCE:
+            raise JaxtagError(
+                "a standard deviation cannot be negative, and correlations must lie between -1 and 1 and agree with "
+                f"each other. Check {each.title}."
+            )
+    coef[terms.slots] = spread[terms.latent.places]
+    spread[is_held & is_deviation] = np.nan
     return coef, spread
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtag.design.labels import described, in_words
 from jaxtag.design.parameter_design import Design
 from jaxtag.engine.model import BuiltModel
-from jaxtag.engine.random_effects.terms import Terms
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.real_values import Derived
 from jaxtag.errors import JaxtagError
 from jaxtag.fitting.intervals.delta_method import estimates_of
@@ -25,7 +25,7 @@ _CLOSE_RIVAL = 6.0  # in n2ll: the rival is at least a twentieth as likely
 def cautions(model: BuiltModel, solution: Solution) -> list[str]:
     """Sentences for `Fit.warnings`, the gravest first."""
     designs, n_eff = model.structure.designs, model.n_eff
-    size = len((terms := Terms(model.structure)).fixed) + len(terms.units)
+    size = RandomTerms(model.structure).estimated
     found = ([] if solution.converged else [NOT_CONVERGED]) + model.data_cautions + idle_terms(designs)
     places: dict[str, list[str]] = {"confounded": [], "boundary": []}
     for design in model.structure.all_designs:

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtag.data import Histories
 from jaxtag.engine.abundance import counts_animals
 from jaxtag.engine.model import BuiltModel, common_rows, unshared_classes
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.real_values import RealValues
 from jaxtag.engine.runtime.parallel import progress_bar
 from jaxtag.engine.structure import Structure
@@ -23,7 +24,6 @@ from jaxtag.fitting.intervals.quantity import scale_of
 from jaxtag.fitting.intervals.wald import Estimates, coefficient_errors, normal_quantile
 from jaxtag.fitting.maximum_likelihood import Solution, estimator_of
 from jaxtag.fitting.pooling import Pools
-from jaxtag.fitting.random_effects.terms import RandomTerms
 from jaxtag.fitting.search.exploration import Starts
 from jaxtag.formulas.levels import label
 from jaxtag.limits import MAX_BATCH_VALUES
@@ -135,7 +135,7 @@ class FittedBatch:
             structure, source = self.model.structure, self._truth.model.structure
             if self._truth.spread is not None:
                 terms = RandomTerms(source)
-                spread = dict(zip(terms.spread_labels(), terms.reported(self._truth.spread), strict=True))
+                spread = dict(zip(terms.spread_labels(), terms.covariance.reported(self._truth.spread), strict=True))
             coef = source.to_user @ self._truth.coef
             for design, span in zip(structure.designs, structure.spans, strict=False):
                 true_design, true_span = source.by_name.get(design.name, (None, None))

@@ -11,7 +11,7 @@ from jaxtag.errors import JaxtagError
 from jaxtag.formulas.expression import blame, check, evaluate, is_logical, variables_of
 from jaxtag.formulas.functions import BASES, FACTOR_MAKERS, bind
 from jaxtag.formulas.levels import Columns
-from jaxtag.formulas.random_terms import RandomEffect, random_effect
+from jaxtag.formulas.random_terms import RandomEffect, is_random, random_effects
 from jaxtag.formulas.splines import Basis
 from jaxtag.formulas.syntax import Call, Chain, Literal, Name, Node, Prefix, children, parse, render
 from jaxtag.limits import MAX_COEFFICIENTS
@@ -101,13 +101,13 @@ def _parse_formula(text: str) -> Formula:
         match product[0]:
             case Call("offset") as offset:
                 offsets.append(bind(offset)["x"])
-            case Chain() as bar:
-                random.append(random_effect(bar))
+            case node if is_random(node):
+                random += random_effects(node)
             case _:
                 products.append(product)
     used = [expressions[index] for index in sorted(frozenset().union(*terms))]
-    used = [node for node in used if not isinstance(node, Chain)]
-    used += [effect.slope for effect in random if effect.slope is not None]
+    used = [node for node in used if not is_random(node)]
+    used += [node for effect in random for node in effect.expressions]
     variables = variables_of(*used)
     labels = [":".join(sorted(map(render, product), key=lambda part: (part.casefold(), part))) for product in products]
     return Formula(
@@ -180,8 +180,8 @@ class _Expansion:
             case Prefix("-"):
                 self.expand(node.operand, not keep)
                 return []
-            case Chain(_, ("|", *_)):
-                random_effect(node)
+            case _ if is_random(node):
+                random_effects(node)
                 return self._term(node, additive_only=True)
             case Chain((base, power), ("^",)):
                 return self._power(self.expand(base, keep), power)

@@ -12,7 +12,7 @@ from jaxtag.data import Histories
 from jaxtag.data.histories import like, unchecked
 from jaxtag.data.nests import Nests
 from jaxtag.engine.model import BuiltModel
-from jaxtag.engine.random_effects.terms import Terms
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.runtime.parallel import run_all
 from jaxtag.errors import JaxtagError
 from jaxtag.limits import MAX_SIMULATED_ROWS
@@ -101,7 +101,8 @@ def simulate(
     simulator = Simulator(model.structure, whole_population)
     truth = Truth(model=model, coef=coef, spread=spread) if coef.ndim == 1 else None
     if spread is not None:
-        coef = _with_new_effects(Terms(model.structure), coef, spread, n, seed)
+        spreads = np.broadcast_to(spread, (n, spread.shape[-1]))
+        coef = RandomTerms(model.structure).with_new_effects(coef, spreads, np.random.default_rng([seed, 0, 1]))
     if coef.ndim == 2:
         tasks = [(point, index, 1, 1) for index, point in enumerate(coef)]
     else:
@@ -115,17 +116,6 @@ def simulate(
     _check_room(draws[0], len(coef) if coef.ndim == 2 else n)
     draws += run_all(draw, tasks[1:]) if tasks[1:] else []
     return Replicates(model.data, model.process.layout, simulator.symbols, draws, truth)
-
-
-def _with_new_effects(terms: Terms, coef: np.ndarray, spread: np.ndarray, n: int, seed: int) -> np.ndarray:
-    spread = np.broadcast_to(spread, (n, spread.shape[-1]))
-    new = terms.subset([index for index in terms.listed.places[: len(terms.listed.terms)] if spread[0, index] >= 0])
-    if not new.terms:
-        return coef
-    coef = np.array(np.broadcast_to(coef, (n, coef.shape[-1])))
-    generator = np.random.default_rng([seed, 0, 1])
-    coef[:, new.columns] = [new.draw(each[new.places], generator) for each in spread]
-    return coef
 
 
 def _check_room(first: Draw, n: int) -> None:

@@ -7,8 +7,9 @@ from scipy.optimize import minimize
 from scipy.special import expit, logsumexp
 
 import jaxtag as jt
+from jaxtag.engine.objective import EXACT, GRADIENT
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.fitting.random_effects.marginal import Marginal
-from jaxtag.fitting.random_effects.terms import RandomTerms
 
 
 def marginal_of(model):
@@ -62,7 +63,7 @@ def test_years_that_do_not_factor_match_quadrature():
     grid = np.array(list(product(range(50), repeat=3)))
     logs = log_likelihood(m_array(data), expit(0.3 + 0.4 * nodes[grid]), expit(1.0))
     exact = logsumexp(logs + np.log(weights / weights.sum())[grid].sum(axis=1))
-    value, _ = marginal_of(jt.CJS(data, Phi="1 + (1 | time)"))(np.array([0.3, 1.0, 0.4]))
+    value = marginal_of(jt.CJS(data, Phi="1 + (1 | time)")).value(np.array([0.3, 1.0, 0.4]))
     assert -value == pytest.approx(exact, abs=0.02)
 
 
@@ -70,10 +71,10 @@ def test_years_that_do_not_factor_match_quadrature():
 def test_derivatives_with_several_terms_match_differences(birds, deviations):
     marginal = marginal_of(jt.CJS(birds, Phi="sex + (1 | time) + (1 | cohort)", p="(1 | time)"))
     point = np.array([0.2, 0.5, 0.9, *deviations])
-    slopes = differences(lambda each: marginal(each)[0], point, 1e-4)
-    np.testing.assert_allclose(marginal(point)[1], slopes, atol=1e-4)
-    bends = differences(lambda each: marginal(each)[1], point, 1e-4)
-    np.testing.assert_allclose(marginal.curvature(point, exact=True), bends, atol=2e-3, rtol=1e-4)
+    found = marginal.derivatives(point, EXACT)
+    np.testing.assert_allclose(found.gradient, differences(marginal.value, point, 1e-4), atol=1e-4)
+    hessian = differences(lambda each: marginal.derivatives(each, GRADIENT).gradient, point, 1e-4)
+    np.testing.assert_allclose(found.hessian, hessian, atol=2e-3, rtol=1e-4)
 
 
 def test_yearly_values_are_shrunken(birds, fit):

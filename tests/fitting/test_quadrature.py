@@ -198,3 +198,12 @@ def test_the_posterior_matches_a_grid_and_keeps_the_broods_out_of_its_tables(bro
     assert posterior.loo().n == 140 and 1 < posterior.loo().p_loo < 4
     posterior.save(tmp_path / "broods.jaxtag")
     np.testing.assert_allclose(jt.load(tmp_path / "broods.jaxtag").effects["se"], posterior.effects["se"])
+
+
+def test_the_terms_are_the_levels_up_to_200_and_their_deviation_beyond():
+    def terms(sites):
+        data = releases(3, 10, groups={"site": [f"s{number}" for number in range(sites)]})
+        return jt.CJS(data, Phi="1 + (1 | site)").terms["term"].tolist()
+
+    assert len(terms(200)) == 202
+    assert terms(201) == ["Intercept", "Intercept", "sd(1 | site)"]

@@ -32,7 +32,8 @@ class Standardiser(NamedTuple):
 
 def centre_and_spread(design: Design) -> tuple[float, float]:
     """The default mean and standard deviation of the average linear predictor."""
-    parameter, link = design.parameter, design.transform.link
+    parameter = design.parameter
+    link = design.transform.link
     if parameter.kind == "count":
         # Nearly the scale prior 1 / N (Link 2013) from a hundredth of the number seen to a hundred times it.
         return float(np.log(3 * parameter.start)), 2.5
@@ -46,10 +47,11 @@ def centre_and_spread(design: Design) -> tuple[float, float]:
 
 def free_rows(design: Design) -> tuple[np.ndarray, np.ndarray]:
     """The fixed effects' columns in the user's units, and the offset, on the rows that the formula describes."""
-    parameter, rows, count = design.parameter, design.rows, design.fixed_effects
+    parameter = design.parameter
+    rows = design.rows
     reference = np.array([parameter.is_reference(each) for each in parameter.components])
     free = np.isnan(rows.fixed) & ~np.resize(reference, len(rows.fixed))
-    return rows.matrix[free, :count] @ design.basis.from_user, rows.offset[free]
+    return rows.matrix[free, : design.fixed_effects] @ design.basis.from_user, rows.offset[free]
 
 
 def standardiser(design: Design, replaced: np.ndarray) -> Standardiser:
@@ -65,4 +67,5 @@ def standardiser(design: Design, replaced: np.ndarray) -> Standardiser:
     # A term adds the same variance in all, however many columns it has.
     weight = sign * np.sqrt(np.bincount(term_of)[term_of[order]]) / spread
     back = np.argsort(order)
-    return Standardiser((weight[:, None] * triangle)[np.ix_(back, back)], (weight * (level @ rotation))[back])
+    weighted = weight[:, None] * triangle
+    return Standardiser(matrix=weighted[np.ix_(back, back)], mean=(weight * (level @ rotation))[back])

@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -33,10 +34,14 @@ _POSITIVE = ("concentration1", "concentration0", "concentration", "rate", "scale
 _SPILL = 0.05
 # As programs these come from the disk cache. Run step by step, each would be a dozen compilations in every process.
 _make = Unoptimised(lambda kind, arguments: kind(**arguments), static=1)
-_spill = Unoptimised(
-    lambda below, upper, prior: jnp.max((prior.cdf(0.0) if below else 0) + (1 - prior.cdf(upper) if upper else 0)),
-    static=2,
-)
+
+
+@partial(Unoptimised, static=2)
+def _spill(lower: float | None, upper: float | None, prior: Distribution) -> Any:
+    """The largest mass that any of a prior's values has outside these limits."""
+    below = 0 if lower is None else prior.cdf(lower)
+    above = 0 if upper is None else 1 - prior.cdf(upper)
+    return jnp.max(below + above)
 
 
 def parse_prior(text: str) -> Distribution:
@@ -61,9 +66,11 @@ def parse_prior(text: str) -> Distribution:
 
 def describe(prior: Distribution) -> str:
     """A distribution as text; `parse_prior` reads that of a listed one."""
-    name, parts = type(prior).__name__, [prior]
+    name = type(prior).__name__
+    parts = [prior]
     if isinstance(getattr(prior, "base_dist", None), dist.Normal) and "Truncated" in name:
-        name, parts = "TruncatedNormal", [prior, prior.base_dist]
+        name = "TruncatedNormal"
+        parts.append(prior.base_dist)
 
     def shown(argument: str) -> str:
         value = next((getattr(part, argument) for part in parts if hasattr(part, argument)), None)
@@ -90,25 +97,24 @@ def as_prior(given: Any, what: str, count: int) -> Distribution:
     return prior
 
 
-def within(prior: Distribution, upper: float, what: str, remedy: str) -> Distribution:
-    """The prior for a value between 0 and `upper`. Refuses one that was more likely meant for another scale."""
+def within(prior: Distribution, lower: float, upper: float, what: str, remedy: str) -> Distribution:
+    """The prior for a value between these limits. Refuses one that was more likely meant for another scale."""
     support = getattr(prior.support, "base_constraint", prior.support)
-    low, high = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
     try:
-        below, above = np.asarray(low).min() < 0, np.asarray(high).max() > upper
+        below = np.asarray(getattr(support, "lower_bound", -math.inf)).min() < lower
+        above = np.asarray(getattr(support, "upper_bound", math.inf)).max() > upper
         if not (below or above):
             return prior
-        suits = float(_spill(bool(below), upper if above else None, prior)) <= _SPILL
+        suits = float(_spill(lower if below else None, upper if above else None, prior)) <= _SPILL
     except NotImplementedError:
         suits = False
     except TypeError:
         # Inside a larger model the prior's arguments are being traced, and cannot be looked at.
         suits = True
     if not suits:
-        limits = "above 0" if upper == math.inf else f"between 0 and {upper:g}"
+        limits = f"above {lower:g}" if upper == math.inf else f"between {lower:g} and {upper:g}"
         raise JaxtagError(f"{what} lies {limits}, but much of its prior does not. {remedy}")
     if isinstance(prior, dist.TwoSidedTruncatedDistribution.supported_types):
-        return _make(
-            dist.TruncatedDistribution, {"base_dist": prior, "low": 0.0, "high": None if upper == math.inf else upper}
-        )
+        high = None if upper == math.inf else upper
+        return _make(dist.TruncatedDistribution, {"base_dist": prior, "low": lower, "high": high})
     return prior

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +13,16 @@ from scipy.linalg import block_diag
 
 from jaxtag.bayes.priors.defaults import centre_and_spread, free_rows, standardiser
 from jaxtag.bayes.priors.distributions import as_prior, describe, parse_prior, within
-from jaxtag.bayes.priors.spread import correlation_priors, deviation_prior
+from jaxtag.bayes.priors.spread import hyperpriors, prior_key, site_scaling
+from jaxtag.design.block_diagonal import BlockDiagonal
 from jaxtag.design.distinct import distinct_rows
+from jaxtag.design.hyperparameters import Hyperparameter
 from jaxtag.design.links import LINKS, Array
 from jaxtag.design.parameter_design import Design
 from jaxtag.design.quantities import distinct_quantities
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError, suggest
-from jaxtag.fitting.random_effects.terms import RandomTerms
 from jaxtag.jax_settings import with_standard_settings
 
 __all__ = ["Priors", "parse_prior"]
@@ -33,28 +36,52 @@ class Site(NamedTuple):
     link: str = "identity"
 
 
-class Plan(NamedTuple):
-    """The static part of the priors."""
+class PriorSites(NamedTuple):
+    """The static part of the priors. The hyperparameters of latent terms are coefficients, and so among the `fixed`."""
 
     fixed: tuple[Site, ...]
-    effects: tuple[Site, ...]  # for each random term whose levels are coefficients
-    deviations: tuple[Site, ...]  # for each of those, then for each of their `pairs`
+    effects: tuple[Site, ...]  # for each listed term: its scores or, if centred, its part of cholesky @ scores
+    spread: tuple[Site, ...]  # for each of their hyperparameters
+    covariance: BlockDiagonal  # of the listed terms
     centred: bool
-    pairs: tuple[tuple[int, int], ...] = ()
+
+    @property
+    def sites(self) -> tuple[Site, ...]:
+        """All of them, in the order of a sampler's position."""
+        return (*self.fixed, *self.effects, *self.spread)
+
+    def spread_at(self, sites: Array) -> Array:
+        """[hyperparameters] from the values of the `spread` sites."""
+        scale, shift = site_scaling(self.covariance)
+        return scale * sites + shift
+
+    def theta(self, sites: Array) -> Array:
+        """[hyperparameters] likewise."""
+        return self.covariance.theta(self.spread_at(sites))
 
 
-class Settings(NamedTuple):
+class PriorArguments(NamedTuple):
     """The part of the priors that a compiled program takes as arguments."""
 
     fixed: tuple[Distribution, ...]
-    deviations: tuple[Distribution, ...]
-    matrix: Array  # [coefficients, inputs] from the fixed sites on the link scale, then the effects
+    spread: tuple[Distribution, ...]
+    matrix: Array  # [coefficients, inputs] from the fixed sites on the link scale, then cholesky @ scores
     shift: Array  # [coefficients]
 
 
-class _Piece(NamedTuple):
-    """One fixed site, and what a table of priors says of it."""
+class _Listed(NamedTuple):
+    """A row of the table of priors."""
 
+    parameter: str
+    term: str
+    scale: str
+    prior: Distribution | str
+
+
+class _Piece(NamedTuple):
+    """One fixed site, with its prior."""
+
+    parameter: str
     site: Site
     prior: Distribution
     unit: np.ndarray  # [size] a change in each value that matters
@@ -66,52 +93,53 @@ class Priors:
 
     @with_standard_settings
     def __init__(self, structure: Structure, given: Mapping[str, Any] | None = None, centred: bool = False) -> None:
-        self.terms, self._names = RandomTerms(structure), [design.name for design in structure.designs]
-        self._pieces: list[tuple[str, _Piece]] = []
-        self._listed: list[tuple[str, str, str, Distribution | str]] = []
+        self.terms = terms = RandomTerms(structure)
+        self._pieces: list[_Piece] = []
+        self._listed: list[_Listed] = []
         given = _by_parameter(structure, given)
-        matrices: list[np.ndarray] = [np.zeros((0, 0))]
-        shifts: list[np.ndarray] = [np.zeros(0)]
-        terms, labels, spreads = self.terms, self.terms.spread_labels(), dict[tuple[str, str], Any]()
+        matrices = []
+        shifts = []
+        for_spread: dict[Any, Any] = {}
         for design in structure.designs:
             own = given.get(design.name, {})
             by_term = _by_term(design, own, terms) if isinstance(own, Mapping) else {"": own}
-            spreads |= {(design.name, label): by_term.pop(label) for _, label in labels if label in by_term}
+            for each in _hyperparameters_of(design, terms):
+                if each.label in by_term:
+                    for_spread[prior_key(each)] = by_term.pop(each.label)
             if design.fixed_effects or by_term:
                 matrix, shift = self._on_real(design, by_term) if "" in by_term else self._on_link(design, by_term)
                 matrices.append(design.basis.from_user @ matrix)
                 shifts.append(design.basis.from_user @ shift)
 
-        # A latent term's spread is a coefficient, so its sites are among the fixed ones.
-        pieces, is_partial = self._on_spread(spreads), terms.latent.places >= len(terms.terms)
-        self._pieces += [(labels[place][0], pieces[place]) for place in terms.latent.places]
-        matrices.append(np.diag(1.0 + is_partial))
-        shifts.append(-1.0 * is_partial)
-        listed, scores = terms.listed, len(terms.listed.term_of)
-        self.plan = Plan(
-            tuple(piece.site for _, piece in self._pieces),
-            tuple(
+        spread = self._on_spread(for_spread)
+        self._pieces += [spread[place] for place in terms.latent.places]
+        scale, shift = site_scaling(terms.latent.covariance)
+        listed = terms.listed
+        self.plan = PriorSites(
+            fixed=tuple(piece.site for piece in self._pieces),
+            effects=tuple(
                 Site(f"{term.parameter}.{term.effect.label}", size)
-                for term, size in zip(listed.terms, listed.sizes, strict=True)
+                for term, size in zip(listed.terms, listed.covariance.sizes, strict=True)
             ),
-            tuple(pieces[place].site for place in listed.places),
-            bool(centred),
-            listed.pairs,
+            spread=tuple(spread[place].site for place in listed.places),
+            covariance=listed.covariance,
+            centred=bool(centred),
         )
         self._direct = np.append(terms.fixed, terms.slots)
         order = np.argsort(np.append(self._direct, terms.random))
-        self.settings = Settings(
-            tuple(piece.prior for _, piece in self._pieces),
-            tuple(pieces[place].prior for place in listed.places),
-            block_diag(*matrices, np.eye(scores)[listed.scores])[order],
-            np.concatenate([*shifts, np.zeros(len(terms.random))])[order],
+        self.settings = PriorArguments(
+            fixed=tuple(piece.prior for piece in self._pieces),
+            spread=tuple(spread[place].prior for place in listed.places),
+            matrix=block_diag(*matrices, np.diag(scale), listed.covariance.basis)[order],
+            shift=np.concatenate([*shifts, shift, np.zeros(len(terms.random))])[order],
         )
-        self.units = [piece.unit for _, piece in self._pieces]
+        self.units = [piece.unit for piece in self._pieces]
 
     def _on_real(self, design: Design, by_term: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The map from the link of each real value to the user's coefficients."""
-        name, link, count = design.name, design.transform.link, design.fixed_effects
-        example = design.columns[0] if count else f"sd{design.random[0].effect.label}"
+        name = design.name
+        count = design.fixed_effects
+        example = design.columns[0] if count else _hyperparameters_of(design, self.terms)[0].label
         remedy = f'For a prior on the link scale, name the term: {{"{name}": {{"{example}": ...}}}}.'
         if len(by_term) > 1:
             raise JaxtagError(f"{name} has a prior on its real value and others on its terms. Give one kind.")
@@ -128,62 +156,67 @@ class Priors:
         if len(rows.offset) != count:
             raise JaxtagError(f"{name} depends on a covariate, so its real values cannot take a prior. {remedy}")
         prior = as_prior(by_term[""], name, count)
-        self._listed.append((name, "each value" if count > 1 else "value", "real", prior))
-        prior = within(prior, 1.0 if design.transform.kind == "probability" else math.inf, name, remedy)
-        self._pieces.append((name, _Piece(Site(f"{name}.value", count, link), prior, np.ones(count))))
+        term = "each value" if count > 1 else "value"
+        self._listed.append(_Listed(parameter=name, term=term, scale="real", prior=prior))
+        prior = within(prior, 0.0, 1.0 if design.transform.kind == "probability" else math.inf, name, remedy)
+        site = Site(f"{name}.value", count, design.transform.link)
+        self._pieces.append(_Piece(parameter=name, site=site, prior=prior, unit=np.ones(count)))
         matrix = design.basis.to_user @ np.linalg.inv(rows.matrix[:, :count])
         return matrix, -matrix @ rows.offset
 
     def _on_link(self, design: Design, by_term: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
         """The map from the standardised defaults, then the coefficients that have priors, to the coefficients."""
-        name, count = design.name, design.fixed_effects
-        labels, terms = np.array(design.columns[:count]), np.array(design.terms[:count])
+        name = design.name
+        count = design.fixed_effects
+        labels = np.array(design.columns[:count])
+        terms = np.array(design.terms[:count])
         # A prior on one column holds against a prior on its whole term.
         columns = {key: (labels == key) | ((terms == key) & ~np.isin(labels, list(by_term))) for key in by_term}
         replaced = np.any([np.zeros(count, dtype=bool), *columns.values()], axis=0)
-        default, kept = standardiser(design, replaced), np.flatnonzero(~replaced)
+        default = standardiser(design, replaced)
+        kept = np.flatnonzero(~replaced)
         if kept.size:
-            site, normal = Site(f"{name}.standardised", len(kept)), dist.Normal(0.0, 1.0, validate_args=False)
-            self._pieces.append((name, _Piece(site, normal, np.ones(len(kept)), terms[kept].tolist())))
+            standardised = _Piece(
+                parameter=name,
+                site=Site(f"{name}.standardised", len(kept)),
+                prior=dist.Normal(0.0, 1.0, validate_args=False),
+                unit=np.ones(len(kept)),
+                terms=terms[kept].tolist(),
+            )
+            self._pieces.append(standardised)
             centre, spread = centre_and_spread(design)
             for term in dict.fromkeys(terms[kept].tolist()):
                 text = f"Normal({centre if term == terms[0] else 0:.3g}, {spread:.3g})"
-                self._listed.append((name, term, "standardised link", text))
+                self._listed.append(_Listed(parameter=name, term=term, scale="standardised link", prior=text))
         rows = [default.matrix[kept]]
         for key, chosen in columns.items():
             if size := int(chosen.sum()):
                 prior = as_prior(by_term[key], f"{key} of {name}", size)
                 unit = 1 / np.diag(default.matrix)[chosen]
-                self._pieces.append((name, _Piece(Site(f"{name}.{key}", size), prior, unit)))
-                self._listed.append((name, key, "link", prior))
+                self._pieces.append(_Piece(parameter=name, site=Site(f"{name}.{key}", size), prior=prior, unit=unit))
+                self._listed.append(_Listed(parameter=name, term=key, scale="link", prior=prior))
                 rows.append(np.eye(count)[chosen])
         matrix = np.linalg.inv(np.vstack(rows))
         return matrix, matrix[:, : len(kept)] @ default.mean[kept]
 
-    def _on_spread(self, given: Mapping[tuple[str, str], Any]) -> list[_Piece]:
-        """For each standard deviation and each correlation, from the priors that are given by parameter and term."""
-        terms, labels = self.terms, self.terms.spread_labels()
-        ties = {
-            label: str(terms.terms[i].effect.tie)
-            for (_, label), (i, _) in zip(labels[len(terms.terms) :], terms.pairs, strict=True)
-        }
-        by_tie = {ties[label]: prior for (_, label), prior in given.items() if label in ties}
-        priors: list[tuple[Any, Distribution]] = [
-            deviation_prior(term, given.get((term.parameter, term.label))) for term in terms.terms
-        ]
-        priors += [(f"LKJ({concentration:g})", prior) for concentration, prior in correlation_priors(terms, by_tie)]
-        self._listed += [(*label, "link", shown) for label, (shown, _) in zip(labels, priors, strict=True)]
-        return [
-            _Piece(Site(".".join(label), 1), prior, np.ones(1))
-            for label, (_, prior) in zip(labels, priors, strict=True)
-        ]
+    def _on_spread(self, given: Mapping[Any, Any]) -> list[_Piece]:
+        """For each hyperparameter of the random terms."""
+        pieces = []
+        for each, found in zip(self.terms.hyperparameters, hyperpriors(self.terms.covariance, given), strict=True):
+            self._listed.append(_Listed(parameter=each.parameter, term=each.label, scale="link", prior=found.listed))
+            site = Site(f"{each.parameter}.{each.label}", 1)
+            pieces.append(_Piece(parameter=each.parameter, site=site, prior=found.prior, unit=np.ones(1)))
+        return pieces
 
     @property
     def table(self) -> pd.DataFrame:
         """The `parameter`, `term`, `scale` and `prior` of each."""
-        listed = sorted(self._listed, key=lambda row: self._names.index(row[0]))
-        rows = [(*row[:3], row[3] if isinstance(row[3], str) else describe(row[3])) for row in listed]
-        return pd.DataFrame(rows, columns=["parameter", "term", "scale", "prior"])
+        names = [design.name for design in self.terms.structure.designs]
+        rows = [
+            row if isinstance(row.prior, str) else row._replace(prior=describe(row.prior))
+            for row in sorted(self._listed, key=lambda row: names.index(row.parameter))
+        ]
+        return pd.DataFrame(rows, columns=list(_Listed._fields))
 
     def _inputs(self, coef: np.ndarray) -> list[np.ndarray]:
         """Each fixed site's values [..., size] on the link scale, at internal coefficients."""
@@ -198,11 +231,11 @@ class Priors:
     def strained(self, coef: np.ndarray) -> list[str]:
         """The terms whose default prior disagrees with the draws [draws, coefficients], and visibly moves them."""
         found = []
-        for (name, piece), values in zip(self._pieces, self._inputs(coef), strict=True):
+        for piece, values in zip(self._pieces, self._inputs(coef), strict=True):
             # A standard normal prior moves an estimate by about mean * deviation of its own standard deviations.
-            distance, spread = np.abs(values.mean(axis=0)), values.std(axis=0)
-            pulled = (distance > 2.5) & (distance * spread > 0.5)
-            found += [f"{term} of {name}" for term, each in zip(piece.terms or (), pulled, strict=False) if each]
+            distance = np.abs(values.mean(axis=0))
+            pulled = (distance > 2.5) & (distance * values.std(axis=0) > 0.5)
+            found += [f"{term} of {piece.parameter}" for term in compress(piece.terms or (), pulled)]
         return list(dict.fromkeys(found))
 
 
@@ -217,19 +250,37 @@ def _by_parameter(structure: Structure, given: Any) -> Mapping[str, Any]:
     return given or {}
 
 
+def _hyperparameters_of(design: Design, terms: RandomTerms) -> list[Hyperparameter]:
+    """Those that describe any of its terms."""
+    own = {index for index, term in enumerate(terms.terms) if term.parameter == design.name}
+    return [each for each in terms.hyperparameters if own.intersection(each.terms)]
+
+
+def _short_names(hyperparameters: list[Hyperparameter], terms: RandomTerms) -> dict[str, str]:
+    """Other names for their labels: a term stands for its standard deviation, and "sd" for the only one."""
+    aliases = {}
+    for each in hyperparameters:
+        if each.is_deviation:
+            term = terms.terms[each.terms[0]].effect.label.replace(" ", "")
+            aliases[term] = each.label
+            if term.startswith("("):
+                aliases[term[1:-1]] = each.label
+        alike = [other for other in hyperparameters if other.name == each.name]
+        # Any correlation of a tie will do, as one prior describes them all.
+        if len(alike) == 1 or each.lkj_offset is not None:
+            aliases.setdefault(each.name, each.label)
+    return aliases
+
+
 def _by_term(design: Design, given: Mapping[str, Any], terms: RandomTerms) -> dict[str, Any]:
     """The priors under the design's own spelling of each term, and "" for the real value."""
     count = design.fixed_effects
-    spelled = {each: each for each in (*design.terms[:count], *design.columns[:count])}
-    own = [term for term in terms.terms if term.parameter == design.name]
-    pairs = zip(terms.spread_labels()[len(terms.terms) :], terms.pairs, strict=True)
-    tied = [label for (_, label), pair in pairs if any(terms.terms[each].parameter == design.name for each in pair)]
-    spelled |= {label: label for label in (*(term.label for term in own), *tied)}
-    aliases = {"value": ""} | ({"1": "Intercept", "(Intercept)": "Intercept"} if "Intercept" in spelled else {})
-    for term in own:
-        short = term.effect.label.replace(" ", "")
-        aliases |= dict.fromkeys([short, short[1:-1]], term.label)
-    aliases |= ({"sd": own[0].label} if len(own) == 1 else {}) | ({"cor": tied[0]} if tied else {})
+    hyperparameters = _hyperparameters_of(design, terms)
+    labels = (*design.terms[:count], *design.columns[:count], *(each.label for each in hyperparameters))
+    spelled = {each: each for each in labels}
+    aliases = {"value": ""} | _short_names(hyperparameters, terms)
+    if "Intercept" in spelled:
+        aliases |= {"1": "Intercept", "(Intercept)": "Intercept"}
     known = aliases | {text.replace(" ", ""): term for text, term in spelled.items()}
     found: dict[str, Any] = {}
     for key, prior in given.items():

@@ -8,14 +8,15 @@ import numpy as np
 
 from jaxtag.design.parameter_design import Rows
 from jaxtag.design.quantities import as_newdata, predicted_quantities
-from jaxtag.engine.random_effects.spread import normal_rule
-from jaxtag.engine.random_effects.terms import Terms
+from jaxtag.engine.random_effects.hermite import normal_rule
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.real_values import RealValues
 from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError
 
 # The points for each of one, two and three terms, in rules from fine to coarse.
-FINE, COARSE = (100, 30, 14), (16, 8, 5)
+FINE = (100, 30, 14)
+COARSE = (16, 8, 5)
 _MOST_VALUES = 20_000_000
 
 
@@ -42,17 +43,18 @@ class Mixture(NamedTuple):
         """For coefficients [sets, coefficients]. A fine rule gives way to the coarse one if it would not fit."""
         weights = np.ones(1)
         if structure.latent is not None:
-            terms, values = Terms(structure), len(coef) * sum(len(table.rows.offset) for table in structure.tables)
+            terms = RandomTerms(structure)
             count = len(terms.latent.terms)
+            values = len(coef) * sum(len(table.rows.offset) for table in structure.tables)
             nodes, weights = normal_rule(points[count - 1], count)
             if len(weights) * values > _MOST_VALUES:
                 nodes, weights = normal_rule(COARSE[count - 1], count)
             effects = np.vstack([nodes @ terms.latent_factor(each).T for each in coef])
-            structure, coef = loaded(structure), np.repeat(coef, len(weights), axis=0)
-            coef[:, terms.slots[:count]] = effects
-        return cls(
-            structure, [np.stack(each) for each in zip(*map(structure.table_values, coef), strict=True)], weights
-        )
+            structure = loaded(structure)
+            coef = np.repeat(coef, len(weights), axis=0)
+            coef[:, terms.effect_slots] = effects
+        tables = [np.stack(each) for each in zip(*map(structure.table_values, coef), strict=True)]
+        return cls(structure=structure, tables=tables, weights=weights)
 
     def first_captures(self) -> np.ndarray:
         """[sets, nodes, occasions, kinds] the chance of being at a node and of being first caught on an occasion."""
@@ -63,7 +65,7 @@ class Mixture(NamedTuple):
 
 def node_count(structure: Structure) -> int:
     """How many nodes a coarse `Mixture` has."""
-    count = len(Terms(structure).latent.terms)
+    count = len(RandomTerms(structure).latent.terms)
     return len(normal_rule(COARSE[count - 1], count)[1]) if count else 1
 
 
@@ -72,17 +74,19 @@ def over_all_animals(structure: Structure, names: Collection[str]) -> tuple[dict
 
     An effect is then its standard deviation, which is a coefficient, times the node.
     """
-    terms, designs = Terms(structure), {name: structure.by_name[name] for name in names}
+    terms = RandomTerms(structure)
+    designs = {name: structure.by_name[name] for name in names}
     spans = [span for _, span in designs.values()]
-    own = [index for index, slot in enumerate(terms.slots[: len(terms.latent.terms)]) if _within(slot, spans)]
-    if any(i in own and j in own for i, j in terms.latent.pairs):
+    own = [index for index, slot in enumerate(terms.effect_slots) if _within(slot, spans)]
+    if any(len(each.terms) > 1 and set(each.terms) <= set(own) for each in terms.latent.covariance.hyperparameters):
         raise JaxtagError(
             "abundance cannot be averaged over correlated effects of two of the parameters that it needs."
         )
     if not own:
         return {}, np.ones(1)
     nodes, weights = normal_rule((60, 20, 10)[len(own) - 1], len(own))
-    scores, found = np.zeros((len(nodes), structure.size)), {}
+    found = {}
+    scores = np.zeros((len(nodes), structure.size))
     scores[:, terms.slots[own]] = nodes
     for name, (design, span) in designs.items():
         table = structure.tables[structure.all_designs.index(design)]

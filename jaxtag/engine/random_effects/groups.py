@@ -71,7 +71,7 @@ def _loaded(table: Table, span: slice, subset: Subset) -> Table:
     matrix = table.rows.matrix
     loadings = np.zeros((len(matrix), len(subset.terms)))
     if table.loadings is not None:
-        loadings[:, np.isin([term.slot for term in subset.terms], coefficients)] = table.loadings
+        loadings[:, np.isin([term.first for term in subset.terms], coefficients)] = table.loadings
         return replace(table, loadings=loadings)
     is_level = np.isin(coefficients, subset.columns)
     if not is_level.any():

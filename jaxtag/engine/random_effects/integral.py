@@ -19,9 +19,9 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtag.design.links import Array
 from jaxtag.engine.blocks import over_blocks
 from jaxtag.engine.by_animal.block import AnimalBlock, BeforeMarking, Point
 from jaxtag.engine.by_animal.differentiation import forward_hessian, sum_over_blocks

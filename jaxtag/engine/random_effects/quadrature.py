@@ -15,9 +15,9 @@ from jax import Array
 
 from jaxtag.engine.by_animal.fields import padded_size
 from jaxtag.engine.random_effects.groups import Groups
+from jaxtag.engine.random_effects.hermite import normal_rule
 from jaxtag.engine.random_effects.integral import Integral, Integrand, Integrated, Nodes, Rule
-from jaxtag.engine.random_effects.spread import normal_rule
-from jaxtag.engine.random_effects.terms import Subset, Terms
+from jaxtag.engine.random_effects.terms import RandomTerms, Subset
 from jaxtag.engine.runtime.compilation import Program, compiled
 from jaxtag.engine.structure import Structure
 
@@ -61,9 +61,9 @@ class Quadrature:
         terms = len(subset.terms)
         histories = _LOT * padded_size(-(-self.groups.histories // _LOT))
         work = histories * np.array(_POINTS[terms]) ** terms
-        self._ladder = _POINTS[terms][: max(2, np.count_nonzero(work <= _MOST_WORK))]
+        self._ladder = _POINTS[terms][: max(2, int(np.sum(work <= _MOST_WORK)))]
         # The first rule is at most the third, and leaves a finer one to check it by.
-        cheap = min(np.count_nonzero(work <= _LITTLE_WORK), 3, len(self._ladder) - 1)
+        cheap = min(int(np.sum(work <= _LITTLE_WORK)), 3, len(self._ladder) - 1)
         self.points = points or self._ladder[max(cheap - 1, 0)]
         self._place(
             centre=np.zeros((terms, self.groups.size)),
@@ -71,19 +71,19 @@ class Quadrature:
         )
 
     @classmethod
-    def of_latent(cls, terms: Terms, coef: np.ndarray) -> Self:
+    def of_latent(cls, terms: RandomTerms, coef: np.ndarray) -> Self:
         """For the latent terms, with nodes that suit each of some coefficients [points, coefficients]."""
         quadrature = cls(terms.structure, terms.latent)
         quadrature.settle([(each, terms.latent_factor(each)) for each in coef])
         return quadrature
 
     @classmethod
-    def fine(cls, terms: Terms) -> Self:
+    def fine(cls, terms: RandomTerms) -> Self:
         """For the latent terms, with enough nodes for any usual spread."""
         count = len(terms.latent.terms)
         return cls(terms.structure, terms.latent, _POINTS[count][3 if count == 1 else 2])
 
-    def objective(self, terms: Terms) -> Integrated:
+    def objective(self, terms: RandomTerms) -> Integrated:
         """For the latent terms, whose spread is among the coefficients, with the nodes where they are now."""
         return Integrated(
             integrand=self.integrand, nodes=self.nodes, cov_factor=terms.latent_factor, size=terms.structure.size

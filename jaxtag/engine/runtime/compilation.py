@@ -5,7 +5,7 @@ Whatever jaxtag compiles should be a `Program`. A bare `jax.jit` has neither the
 
 import threading
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, TypeVar
 
 import jax
@@ -51,8 +51,15 @@ class Program:
         return jax.jit(self.function, static_argnums=range(self.static), keep_unused=True)
 
     def __call__(self, *arguments: Any) -> Any:
+        return self._run(self._key(arguments), *arguments)
+
+    def like(self, *arguments: Any) -> Callable[..., Any]:
+        """For many short calls with arguments of just these kinds, which are then not looked at again."""
+        return partial(self._run, self._key(arguments))
+
+    def _run(self, key: tuple, *arguments: Any) -> Any:
         stop_if_abandoned()
-        key = _, _, kinds, device = self._key(arguments)
+        _, _, kinds, device = key
         with standard_settings():
             if None in kinds or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
                 return self.jitted(*arguments)

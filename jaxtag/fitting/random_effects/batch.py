@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 import numpy as np
 
 from jaxtag.engine.by_animal.layout import layout_for
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.runtime.parallel import run_all
 from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError
@@ -13,10 +14,9 @@ from jaxtag.fitting.batch import Solutions
 from jaxtag.fitting.covariance import Uncertainty
 from jaxtag.fitting.identifiability import Redundancy
 from jaxtag.fitting.maximum_likelihood import Solution
-from jaxtag.fitting.random_effects.fitted import spread_estimates
 from jaxtag.fitting.random_effects.marginal import Marginal
-from jaxtag.fitting.random_effects.search import MarginalSearch, solution_at
-from jaxtag.fitting.random_effects.terms import RandomTerms
+from jaxtag.fitting.random_effects.search import MarginalSearch
+from jaxtag.fitting.random_effects.solution import among_fixed, solution_at, spread_estimates
 from jaxtag.fitting.search.exploration import Starts, find_optima
 from jaxtag.fitting.search.solver import MAX_ITERATIONS
 from jaxtag.fitting.search.starts import space_of
@@ -33,10 +33,16 @@ def solve_each(
     advance: Callable[[int], None],
 ) -> Solutions:
     """`start` is a valid point, and `redundancy` the design's."""
-    size, redundancy = len(start), terms.among_fixed(redundancy)
-    coef, n2ll, converged = np.full((sets, size), np.nan), np.full(sets, np.nan), np.zeros(sets, dtype=bool)
-    root, ridge = np.full((sets, size, size), np.nan), np.zeros((sets, *redundancy.directions.shape))
-    spread, shares, errors = np.full((2, sets, len(terms.units)), np.nan), np.ones((sets, 1), dtype=bool), {}
+    size = len(start)
+    redundancy = among_fixed(terms, redundancy)
+    coef = np.full((sets, size), np.nan)
+    n2ll = np.full(sets, np.nan)
+    converged = np.zeros(sets, dtype=bool)
+    root = np.full((sets, size, size), np.nan)
+    ridge = np.zeros((sets, *redundancy.directions.shape))
+    spread = np.full((2, sets, len(terms.hyperparameters)), np.nan)
+    shares = np.ones((sets, 1), dtype=bool)
+    errors = {}
 
     def tasks() -> Iterator[tuple]:
         for index in range(sets):
@@ -50,11 +56,14 @@ def solve_each(
         if isinstance(found, str):
             errors[index] = found
             continue
-        assert found.random is not None
-        coef[index], n2ll[index], converged[index] = found.coef, found.n2ll, found.converged
+        coef[index] = found.coef
+        n2ll[index] = found.n2ll
+        converged[index] = found.converged
         root[index] = np.transpose(np.linalg.qr(np.pad(found.uncertainty.root, ((0, 0), (0, size))).T, mode="r"))
-        shares[index] = flat = found.uncertainty.ridge.shape[1]
-        ridge[index, :, :flat], spread[:, index] = found.uncertainty.ridge, spread_estimates(terms, found.random)
+        flat = found.uncertainty.ridge.shape[1]
+        shares[index] = flat > 0
+        ridge[index, :, :flat] = found.uncertainty.ridge
+        spread[:, index] = spread_estimates(terms, found)
     if len(errors) == sets:
         raise JaxtagError(f"no data set can be fitted. The first: {errors[0]}")
     uncertainty = Uncertainty(root, ridge, redundancy, shares=shares)

@@ -4,56 +4,66 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxtag.design.hyperparameters import Hyperparameter
 from jaxtag.design.latent import group_column
 from jaxtag.engine.random_effects.averaging import loaded
 from jaxtag.engine.random_effects.quadrature import WORST
-from jaxtag.engine.random_effects.terms import Term
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.structure import Structure
-from jaxtag.fitting.random_effects.conditional import by_quadrature
-from jaxtag.fitting.random_effects.terms import RandomTerms
+from jaxtag.fitting.random_effects.conditional import by_quadrature, groups_animals
 from jaxtag.fitting.search.starts import impossible_paths
+from jaxtag.formulas.random_terms import RandomTerm
+from jaxtag.numerics import TINY
 
-_FEW_LEVELS, _FEW_ANIMALS = 5, 20
+_FEW_LEVELS = 5
+_FEW_ANIMALS = 20
 
 
 def spread_cautions(terms: RandomTerms, spread: np.ndarray, limits: np.ndarray) -> list[str]:
-    """From the estimates and the limits [spread, 2] of the standard deviations and the correlations."""
+    """From the estimates and the limits [hyperparameters, 2] as tables show them."""
     found = []
-    for term, deviation, ends in zip(terms.terms, spread, limits, strict=False):
-        what = f"{term.label} of {term.parameter}"
-        if deviation == 0:
-            reach = f"as large as {ends[1]:.3g}" if np.isfinite(ends[1]) else "any size"
+    for each, value, ends in zip(terms.hyperparameters, spread, limits, strict=True):
+        if each.is_deviation:
+            found += _of_deviation(each, terms.terms[each.terms[0]], value, ends)
+        elif not spread[list(each.terms)].all():
+            which = "one of its standard deviations" if len(each.terms) > 1 else "its standard deviation"
+            found.append(f"{each.title} has no estimate, because {which} is 0.")
+        elif not each.range.is_inside(value):
             found.append(
-                f"On a boundary: {what} is estimated at 0, but could be {reach}. The standard errors of "
-                f"{term.parameter} take it to be 0, and so are too small if it is not; sample() allows for that."
+                f"On a boundary: {each.title} is estimated at {value:.0f}, as often happens with few levels or sparse "
+                "data. Read its interval and not its estimate, or use sample()."
             )
-        elif ends[1] == np.inf:
-            found.append(
-                f"The data set no upper limit to {what}, so its estimate and those that depend on it mean little. "
-                "Leave the term out, or sample() with a prior that you can defend."
-            )
-        if np.isnan(ends).any():
-            found.append(f"The interval of {what} reaches values at which the approximation fails. Use sample().")
-        if 0 < len(term.levels) < _FEW_LEVELS:
-            found.append(
-                f"{what} rests on only {len(term.levels)} level(s), and is likely to be too small. Use "
-                f"{term.variable} as a fixed effect, or sample() with a prior that you can defend."
-            )
-    count = len(terms.terms)
-    for (_, what), value, pair in zip(terms.spread_labels()[count:], spread[count:], terms.pairs, strict=True):
-        if not spread[list(pair)].all():
-            found.append(f"{what} has no estimate, because one of its standard deviations is 0.")
-        elif abs(value) > 1 - 1e-9:
-            found.append(
-                f"On a boundary: {what} is estimated at {value:.0f}, as often happens with few levels or sparse data. "
-                "Read its interval and not its estimate, or use sample()."
-            )
+    return found
+
+
+def _of_deviation(deviation: Hyperparameter, term: RandomTerm, value: float, ends: np.ndarray) -> list[str]:
+    found = []
+    what = deviation.title
+    if value == 0:
+        reach = f"as large as {ends[1]:.3g}" if np.isfinite(ends[1]) else "any size"
+        found.append(
+            f"On a boundary: {what} is estimated at 0, but could be {reach}. The standard errors of "
+            f"{term.parameter} take it to be 0, and so are too small if it is not; sample() allows for that."
+        )
+    elif ends[1] == np.inf:
+        found.append(
+            f"The data set no upper limit to {what}, so its estimate and those that depend on it mean little. "
+            "Leave the term out, or sample() with a prior that you can defend."
+        )
+    if np.isnan(ends).any():
+        found.append(f"The interval of {what} reaches values at which the approximation fails. Use sample().")
+    if 0 < len(term.levels) < _FEW_LEVELS:
+        found.append(
+            f"{what} rests on only {len(term.levels)} level(s), and is likely to be too small. Use "
+            f"{term.variable} as a fixed effect, or sample() with a prior that you can defend."
+        )
     return found
 
 
 def integration_cautions(terms: RandomTerms, random: Mapping[str, np.ndarray]) -> list[str]:
     """Where the integral over the effects may be wrong."""
-    found, (points, error) = [], random.get("quadrature", (0, 0))
+    found = []
+    points, error = random.get("quadrature", (0, 0))
     exact = {term.variable for term in by_quadrature(terms).terms} if points else set()
     if error > WORST:
         found.append(
@@ -73,7 +83,8 @@ def integration_cautions(terms: RandomTerms, random: Mapping[str, np.ndarray]) -
 
 def model_cautions(terms: RandomTerms, coef: np.ndarray) -> list[str]:
     """Where the model itself is doubtful at these coefficients, however it is fitted."""
-    structure, found = terms.structure, []
+    structure = terms.structure
+    found = []
     first = structure.wiring.process.first_capture
     if structure.latent is not None and structure.wiring.has_open_limits and _leaves_range(terms, coef):
         found.append(
@@ -105,22 +116,23 @@ def model_cautions(terms: RandomTerms, coef: np.ndarray) -> list[str]:
 
 
 def _leaves_range(terms: RandomTerms, coef: np.ndarray) -> bool:
-    structure, factor = loaded(terms.structure), terms.latent_factor(coef)
+    structure = loaded(terms.structure)
+    factor = terms.latent_factor(coef)
     # The point of each term's distribution that 1% of the animals pass, with the other terms' expected effects.
     covariance = factor @ factor.T
-    shifts = 2.33 * covariance / np.sqrt(np.maximum(np.diag(covariance), 1e-300))[:, None]
+    shifts = 2.33 * covariance / np.sqrt(np.maximum(np.diag(covariance), TINY))[:, None]
     for shift in (*shifts, *-shifts):
         point = coef.copy()
-        point[terms.slots[: len(shift)]] = shift
+        point[terms.effect_slots] = shift
         if impossible_paths(structure, point, structure.animals.paths) is None:
             return True
     return False
 
 
-def _animals_in_a_level(structure: Structure, term: Term) -> float:
+def _animals_in_a_level(structure: Structure, term: RandomTerm) -> float:
     """The median for a grouping of animals. Any other term has the mean number of releases."""
-    design, freq = structure.by_name[term.parameter][0], np.abs(structure.population.data.freq)
-    is_own = term.variable in (*design.parameter.by, *design.indicators)
-    if is_own or (column := group_column(structure.population, term.variable)) is None:
+    if not groups_animals(structure, term):
         return structure.animals.releases / len(term.levels)
-    return float(np.median(np.bincount(column.factorize()[0], freq)))
+    column = group_column(structure.population, term.variable)
+    assert column is not None
+    return float(np.median(np.bincount(column.factorize()[0], np.abs(structure.population.data.freq))))

@@ -1,155 +1,224 @@
 """Minus the log-likelihood given the effects that the Laplace approximation takes, with its derivatives.
 
-Its inputs are the coefficients, with each random effect in its term's unit, and then the spread of any terms that
-quadrature integrates out: their standard deviations in that unit, and the arcsines of their partial correlations.
+Its *inputs* are the coefficients, with each effect in its term's unit, and then the theta of any terms that quadrature
+integrates out, each in its unit too.
 """
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtag.design.covariances import is_by_level
 from jaxtag.design.latent import MOST_TERMS, group_column
-from jaxtag.engine.by_animal.layout import AnyLayout
 from jaxtag.engine.objective import Objective
 from jaxtag.engine.random_effects.quadrature import Inputs, Quadrature
-from jaxtag.engine.random_effects.spread import factor_of_angles
-from jaxtag.engine.random_effects.terms import Subset, Terms
+from jaxtag.engine.random_effects.terms import RandomTerms, Subset
 from jaxtag.engine.runtime.compilation import compiled
+from jaxtag.engine.structure import Structure
+from jaxtag.formulas.random_terms import RandomTerm
+from jaxtag.numerics import LONG_DIFFERENCE_STEP, central_differences, complex_step_derivatives, second_differences
 
-# On the link scale: for first differences, and for second ones, which rounding would swamp at the same step.
-STEP, _LONG_STEP = 1e-4, 3e-3
-# Nodes follow a search only when they are out by this share of a group's spread, so that the function stays smooth.
+# The search for the effects' mode leaves this much error in the marginal likelihood.
+NOISE = 1e-8
+# Nodes that follow a search change it by about this much.
+_MOVING_NOISE = 1e-3
+# They move only when they are out by this share of a group's standard deviation, so that the function stays smooth.
 LOOSE = 0.5
+# For second differences of a gradient by quadrature, which rounding would swamp at the usual step.
+_THIRD_DERIVATIVE_STEP = 3e-3
 
 
-def by_quadrature(terms: Terms) -> Subset:
+def by_quadrature(terms: RandomTerms) -> Subset:
     """The terms of the grouping of animals that has the most levels, if each group is an integral of its own."""
-    structure, options = terms.structure, []
     if terms.latent.terms:
         return terms.latent
-    first = structure.wiring.process.first_capture
+    structure = terms.structure
+    first_capture = structure.wiring.process.first_capture
+    options = []
     # The animals that were never seen tie the groups of a population together.
-    for name in dict.fromkeys(term.variable for term in terms.terms) if not (first and first.unseen) else ():
-        own = [index for index, term in enumerate(terms.terms) if term.variable == name]
-        designs = [structure.by_name[terms.terms[index].parameter][0] for index in own]
-        if any(name in (*each.parameter.by, *each.indicators) or each.transform.can_leave_range for each in designs):
-            continue
-        if len(own) <= MOST_TERMS and group_column(structure.population, name) is not None:
-            options.append(terms.subset(own))
-    return max(options, key=lambda subset: max(subset.sizes), default=terms.subset([]))
+    if first_capture is None or not first_capture.unseen:
+        for name in dict.fromkeys(term.variable for term in terms.terms):
+            own = terms.subset(index for index, term in enumerate(terms.terms) if term.variable == name)
+            if len(own.terms) <= MOST_TERMS and all(_suits_quadrature(structure, term) for term in own.terms):
+                options.append(own)
+    return max(options, key=lambda subset: max(subset.covariance.sizes), default=terms.subset([]))
 
 
-def input_units(terms: Terms, grouped: Subset) -> np.ndarray:
-    units = np.append(np.ones(terms.structure.size), terms.units[grouped.places])
-    for term in terms.terms:
-        units[term.columns] = term.unit
-    return units
+def _suits_quadrature(structure: Structure, term: RandomTerm) -> bool:
+    design, _ = structure.by_name[term.parameter]
+    return is_by_level(term.effect) and not design.transform.can_leave_range and groups_animals(structure, term)
+
+
+def groups_animals(structure: Structure, term: RandomTerm) -> bool:
+    """Whether each animal has one level of the term for life."""
+    design, _ = structure.by_name[term.parameter]
+    if term.variable in (*design.parameter.by, *design.indicators):
+        return False
+    return group_column(structure.population, term.variable) is not None
+
+
+class Conditional(ABC):
+    """It runs on the host, and calls compiled programs. Quadrature takes the `grouped` terms, if there are any."""
+
+    noise = NOISE  # of the marginal likelihood, during a search
+
+    def __init__(self, terms: RandomTerms, grouped: Subset) -> None:
+        self.grouped = grouped
+        self.units = np.append(np.ones(terms.structure.size), terms.units[grouped.places])  # [inputs]
+        for term in terms.terms:
+            self.units[term.columns] = term.unit
+
+    @abstractmethod
+    def value_and_gradient(self, inputs: np.ndarray) -> tuple[float, np.ndarray]: ...
+
+    @abstractmethod
+    def hessian_products(self, inputs: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """[directions, inputs] Hessian @ direction, for each of some directions [directions, inputs]."""
+
+    @abstractmethod
+    def third_derivatives(self, inputs: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """[directions, inputs] the gradient's second derivative along each of some directions of length 1."""
+
+
+class _Products(NamedTuple):
+    value: Array  # [] at the last point
+    gradient: Array  # [coefficients] likewise
+    products: Array  # [points, coefficients]
 
 
 @compiled(static=0)
-def _along(objective: Objective, points: Array, directions: Array, count: Array) -> tuple[Array, Array, Array]:
-    """Minus the log-likelihood and its gradient at the last of `count` points, and Hessian @ direction at each."""
+def _hessian_products(objective: Objective, points: Array, directions: Array, count: Array) -> _Products:
+    """Hessian @ direction at each of the first `count` points, by forward differentiation of the gradient."""
     with_gradient = jax.value_and_grad(objective.value)
 
-    def one(index: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def one(index: Array, found: _Products) -> _Products:
         (value, gradient), (_, product) = jax.jvp(with_gradient, (points[index],), (directions[index],))
-        return value, gradient, found[2].at[index].set(product)
+        return _Products(value=value, gradient=gradient, products=found.products.at[index].set(product))
 
-    return jax.lax.fori_loop(0, count, one, (jnp.zeros(()), jnp.zeros_like(points[0]), jnp.zeros_like(points)))
+    zeros = _Products(value=jnp.zeros(()), gradient=jnp.zeros_like(points[0]), products=jnp.zeros_like(points))
+    return jax.lax.fori_loop(0, count, one, zeros)
 
 
-class Plain:
-    """Where quadrature takes no term."""
+class Plain(Conditional):
+    """An objective as it is, where quadrature takes no term. One compiled program gives all its derivatives."""
 
-    def __init__(self, layout: AnyLayout, weights: np.ndarray, terms: Terms) -> None:
-        structure, self.grouped = terms.structure, terms.subset([])
-        self.units, self._padded = input_units(terms, self.grouped), layout.sizes.coefficients
-        self._objective = jax.device_put(layout.objective(structure, weights))
+    def __init__(self, objective: Objective, terms: RandomTerms) -> None:
+        super().__init__(terms, terms.subset([]))
+        self._objective = jax.device_put(objective)
+        square = np.zeros((objective.size, objective.size))
+        self._products = _hessian_products.like(self._objective, square, square, 1)
+        self._last_inputs = b""
 
-    def _call(self, points: np.ndarray, directions: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        count, size, arrays = len(directions), len(self.units), np.zeros((2, self._padded, self._padded))
-        arrays[0, :count, :size], arrays[1, :count, :size] = points * self.units, directions * self.units
-        value, gradient, products = map(np.asarray, _along(self._objective, *arrays, count))
-        return float(value), gradient[:size] * self.units, products[:count, :size] * self.units
+    def _call(self, points: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """For no more directions than the objective has coefficients. It keeps the last value and gradient."""
+        count, size = directions.shape
+        padded = np.zeros((2, self._objective.size, self._objective.size))
+        padded[0, :count, :size] = points * self.units
+        padded[1, :count, :size] = directions * self.units
+        value, gradient, products = map(np.asarray, self._products(self._objective, *padded, count))
+        self._last_inputs = points[-1].tobytes()
+        self._last = float(value), gradient[:size] * self.units
+        return products[:count, :size] * self.units
 
-    def at(self, inputs: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value and the gradient."""
-        return self._call(inputs, 0 * inputs[None])[:2]
+    def value_and_gradient(self, inputs: np.ndarray) -> tuple[float, np.ndarray]:
+        if inputs.tobytes() != self._last_inputs:
+            self._call(inputs[None], np.zeros((1, len(inputs))))
+        return self._last
 
-    def products(self, inputs: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """Hessian @ direction for each of some [directions, inputs], at one point or at one for each."""
+    def hessian_products(self, inputs: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """There may also be a point for each direction."""
         points = np.broadcast_to(inputs, directions.shape)
-        parts = [slice(first, first + self._padded) for first in range(0, len(directions), self._padded)]
-        return np.vstack([self._call(points[part], directions[part])[2] for part in parts])
+        at_once = self._objective.size
+        parts = [slice(first, first + at_once) for first in range(0, len(directions), at_once)]
+        return np.vstack([self._call(points[part], directions[part]) for part in parts])
 
-    def bends(self, inputs: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """The gradient's second derivative along each of some directions of length 1."""
-        ahead, behind = (self.products(inputs + step * directions, directions) for step in (STEP, -STEP))
-        return (ahead - behind) / (2 * STEP)
+    def third_derivatives(self, inputs: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        def products_at(points: np.ndarray) -> np.ndarray:
+            return self.hessian_products(points, np.tile(directions, (2, 1)))
+
+        return central_differences(products_at, inputs, directions, step=LONG_DIFFERENCE_STEP, batched=True)
 
 
-class Grouped:
-    """Where quadrature takes the `grouped` terms. It has the methods of `Plain`, by differences of exact gradients."""
+class GroupEffects(NamedTuple):
+    """The effects that quadrature integrates, given the data."""
 
-    def __init__(self, terms: Terms, grouped: Subset, points: int | None = None) -> None:
-        self.grouped, self.units, self._size = grouped, input_units(terms, grouped), terms.structure.size
-        self.quadrature, self.slack = Quadrature(terms.structure, grouped, points), LOOSE
-        self._last: tuple = (None, None, None)
+    mean: np.ndarray  # [terms, groups]
+    slopes: np.ndarray  # [terms, groups, directions] how the mean moves with the inputs
+    cov_factor: np.ndarray  # [terms, groups, terms] of each group's covariance, given the inputs
+
+
+class Grouped(Conditional):
+    """With the `grouped` terms integrated out. Higher derivatives are differences of exact gradients."""
+
+    noise = _MOVING_NOISE
+
+    def __init__(self, terms: RandomTerms, grouped: Subset, points: int | None = None) -> None:
+        super().__init__(terms, grouped)
+        self.quadrature = Quadrature(terms.structure, grouped, points)
+        self.slack = LOOSE
+        self._coefficients = terms.structure.size
+        self._last_nodes: object = None
+        self._last_inputs = np.zeros(0)
 
     def arguments(self, inputs: np.ndarray) -> Inputs:
+        """The coefficients, and the factor of one level."""
         inputs = inputs * self.units
-        return inputs[: self._size], factor_of_angles(inputs[self._size :], self.grouped.pairs)
+        return inputs[: self._coefficients], self.grouped.covariance.level_factor(inputs[self._coefficients :])
 
-    def _gradient(self, inputs: np.ndarray, slack: float = np.inf) -> tuple[float, np.ndarray]:
-        arguments, spread = self.arguments(inputs), (inputs * self.units)[self._size :]
-        found, (by_coef, by_factor) = self.quadrature.adapt(*arguments, slack)
-        by_spread = factor_slopes(spread, self.grouped) @ by_factor.ravel()
-        return -float(found.value), -np.append(by_coef, by_spread) * self.units
+    def _evaluate(self, inputs: np.ndarray, slack: float = np.inf) -> tuple[float, np.ndarray]:
+        """The value and the gradient. With an infinite slack, the nodes stay where they are."""
+        found, (by_coef, by_factor) = self.quadrature.adapt(*self.arguments(inputs), slack)
+        covariance = self.grouped.covariance
+        if covariance.is_scaled:
+            by_theta = np.diag(by_factor)
+        else:
+            theta = (inputs * self.units)[self._coefficients :]
+            by_theta = np.sum(complex_step_derivatives(covariance.level_factor, theta) * by_factor, axis=(1, 2))
+        return -float(found.value), -np.append(by_coef, by_theta) * self.units
 
-    def at(self, inputs: np.ndarray) -> tuple[float, np.ndarray]:
-        if self._last[0] is not self.quadrature.nodes or not np.array_equal(inputs, self._last[1]):
-            found = self._gradient(inputs, self.slack)
-            self._last = self.quadrature.nodes, inputs.copy(), found
-        return self._last[2]
+    def _gradient(self, inputs: np.ndarray) -> np.ndarray:
+        return self._evaluate(inputs)[1]
 
-    def _around(self, inputs: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        return np.array([[self._gradient(inputs + sign * each)[1] for each in steps] for sign in (1, -1)])
+    def value_and_gradient(self, inputs: np.ndarray) -> tuple[float, np.ndarray]:
+        """This moves the nodes to suit the inputs, to within `slack`."""
+        if self._last_nodes is not self.quadrature.nodes or not np.array_equal(inputs, self._last_inputs):
+            self._last = self._evaluate(inputs, self.slack)
+            self._last_nodes = self.quadrature.nodes
+            self._last_inputs = inputs.copy()
+        return self._last
 
-    def products(self, inputs: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        self.at(inputs)
-        ahead, behind = self._around(inputs, STEP * directions)
-        return ((ahead - behind) / (2 * STEP)).reshape(directions.shape)
+    def hessian_products(self, inputs: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        self.value_and_gradient(inputs)
+        return central_differences(self._gradient, inputs, directions, step=LONG_DIFFERENCE_STEP)
 
-    def bends(self, inputs: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        middle = self.at(inputs)[1]
-        return (self._around(inputs, _LONG_STEP * directions).sum(axis=0) - 2 * middle) / _LONG_STEP**2
+    def third_derivatives(self, inputs: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        _, gradient = self.value_and_gradient(inputs)
+        return second_differences(self._gradient, inputs, directions, gradient, step=_THIRD_DERIVATIVE_STEP)
 
     def settle(self, inputs: np.ndarray) -> float:
         """Place enough nodes closely for these inputs. Gives how far n2ll may still be out."""
         return self.quadrature.settle([self.arguments(inputs)])
 
-    def effects(self, inputs: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The effects' means [terms, groups], their covariance, and how they move [..., directions] along `root`."""
+    def effects(self, inputs: np.ndarray, directions: np.ndarray) -> GroupEffects:
+        """At these inputs, with slopes along the columns of `directions` [inputs, directions]."""
 
-        def moments(inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def mean_at(inputs: np.ndarray) -> np.ndarray:
             coef, factor = self.arguments(inputs)
-            found = self.quadrature.gradient(coef, factor)[0]
-            return factor @ found.mean, np.einsum("ik,klg,jl->ijg", factor, found.covariance, factor)
+            return factor @ self.quadrature.gradient(coef, factor)[0].mean
 
-        self.at(inputs)
-        mean, covariance = moments(inputs)
-        slopes = np.zeros((*mean.shape, len(inputs)))
-        for index in np.flatnonzero(root.any(axis=1)):
-            step = STEP * (np.arange(len(inputs)) == index)
-            slopes[..., index] = (moments(inputs + step)[0] - moments(inputs - step)[0]) / (2 * STEP)
-        return mean, covariance, slopes @ root
-
-
-def factor_slopes(spread: np.ndarray, subset: Subset) -> np.ndarray:
-    """[spread, entries] the derivatives of `factor_of_angles`, by complex steps."""
-    count = len(subset.terms)
-    if not subset.pairs:
-        return np.eye(count * count)[:: count + 1]
-    points = spread[:, None] + 1e-30j * np.eye(len(spread))
-    return factor_of_angles(points, subset.pairs).imag.reshape(count * count, -1).T * 1e30
+        self.value_and_gradient(inputs)
+        coef, factor = self.arguments(inputs)
+        scores, _ = self.quadrature.gradient(coef, factor)
+        variances, axes = np.linalg.eigh(factor @ scores.covariance.T @ factor.T)
+        cov_factor = axes * np.sqrt(np.maximum(variances, 0))[:, None]
+        moved = directions.any(axis=1)
+        slopes = central_differences(mean_at, inputs, np.eye(len(inputs))[moved], step=LONG_DIFFERENCE_STEP)
+        return GroupEffects(
+            mean=factor @ scores.mean,
+            slopes=np.moveaxis(slopes, 0, -1) @ directions[moved],
+            cov_factor=cov_factor.swapaxes(0, 1),
+        )

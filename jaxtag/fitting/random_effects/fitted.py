@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxtag.design.quantities import as_newdata
 from jaxtag.engine.random_effects.averaging import asks_for_levels, with_loadings
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.runtime.parallel import progress_bar
 from jaxtag.fitting.cautions import require_maximum
 from jaxtag.fitting.fitted import Fitted
@@ -21,12 +22,22 @@ from jaxtag.fitting.random_effects.conditional import Grouped, Plain
 from jaxtag.fitting.random_effects.latent import Levels
 from jaxtag.fitting.random_effects.marginal import Marginal
 from jaxtag.fitting.random_effects.profiles import Profiles
-from jaxtag.fitting.random_effects.search import mode_at, off_boundaries, search
-from jaxtag.fitting.random_effects.terms import RandomTerms
+from jaxtag.fitting.random_effects.search import search
+from jaxtag.fitting.random_effects.solution import mode_at, spread_estimates
 from jaxtag.fitting.search.solver import MAX_ITERATIONS
 
 # Values of one table, and values times rows of data.
-_MOST_UNASKED, _MOST_ROWS_UNASKED = 12, 20_000
+_MOST_UNASKED = 12
+_MOST_ROWS_UNASKED = 20_000
+
+
+class _Latent(NamedTuple):
+    """The effects of the levels that are not coefficients."""
+
+    levels: Levels
+    labels: pd.DataFrame
+    mean: np.ndarray  # [terms, groups]
+    cov_factor: np.ndarray  # [terms, groups, directions] along those of the coefficients, then their own
 
 
 class FittedWithRandomTerms(Fitted):
@@ -52,7 +63,7 @@ class FittedWithRandomTerms(Fitted):
         return Marginal.of(self.terms, lambda: self.model.layout, int(self._random["quadrature"][0]))
 
     def _laplace(self) -> Marginal:
-        return Marginal(Plain(self.model.layout, self.model.layout.observed_weights, self.terms), self.terms)
+        return Marginal(Plain(self.model.layout.objective(self.model.structure), self.terms), self.terms)
 
     @cached_property
     def _profiles(self) -> Profiles:
@@ -62,7 +73,7 @@ class FittedWithRandomTerms(Fitted):
     def _profiles_of_levels(self) -> Profiles:
         """Quadrature leaves no effect to hold, so the value of one of its levels is profiled by Laplace's method."""
         marginal = self._laplace()
-        start = off_boundaries(marginal, self._profiles.point)
+        start = marginal.off_boundaries(self._profiles.point)
         return Profiles(marginal, marginal.folded(search(marginal, start, MAX_ITERATIONS).point))
 
     @cached_property
@@ -78,7 +89,7 @@ class FittedWithRandomTerms(Fitted):
 
     @property
     def coef(self) -> pd.DataFrame:
-        estimate, se = spread_estimates(self.terms, self._random)
+        estimate, se = spread_estimates(self.terms, self.solution)
         fixed = super().coef.iloc[self.terms.fixed, 2:].to_numpy()
         numbers = np.vstack([fixed, np.column_stack([estimate, se * np.sqrt(self.c_hat), self.limits])])
         return self.terms.coefficient_labels().assign(
@@ -87,10 +98,11 @@ class FittedWithRandomTerms(Fitted):
 
     @property
     def vcov(self) -> np.ndarray:
-        to_user, uncertainty = self.model.structure.to_user[self.terms.fixed], self.solution.uncertainty
+        to_user = self.model.structure.to_user[self.terms.fixed]
+        uncertainty = self.solution.uncertainty
         root = np.vstack([to_user @ uncertainty.root, self._random["deviation_root"]])
         known = ~np.isnan(
-            np.append(coefficient_errors(to_user, uncertainty), spread_estimates(self.terms, self._random)[1])
+            np.append(coefficient_errors(to_user, uncertainty), spread_estimates(self.terms, self.solution)[1])
         )
         return np.where(np.outer(known, known), self.c_hat * root @ root.T, np.nan)
 
@@ -99,36 +111,43 @@ class FittedWithRandomTerms(Fitted):
         listed = self.terms.level_labels().join(super().coef.iloc[self.terms.random, 2:].reset_index(drop=True))
         if not self.terms.latent.terms:
             return listed
-        levels, labels, mean, root = self._latent
+        levels, labels, mean, cov_factor = self._latent
         estimate = mean[:, levels.group].ravel()
-        se = np.sqrt(self.c_hat * np.sum(root**2, axis=2))[:, levels.group].ravel()
+        se = np.sqrt(self.c_hat * np.sum(cov_factor**2, axis=2))[:, levels.group].ravel()
         half = normal_quantile(0.95) * se
         latent = labels.assign(estimate=estimate, se=se, lcl=estimate - half, ucl=estimate + half)
         return pd.concat([listed, latent], ignore_index=True) if len(listed) else latent
 
     @cached_property
-    def _latent(self) -> tuple[Levels, pd.DataFrame, np.ndarray, np.ndarray]:
-        """The levels and their labels, their effects [terms, groups], and those effects' rows of the root."""
+    def _latent(self) -> _Latent:
         likelihood = self._marginal.likelihood
         assert isinstance(likelihood, Grouped)
         inputs = mode_at(self._marginal, self._profiles.point).inputs
-        mean, covariance, slopes = likelihood.effects(inputs, self._random["input_root"])
-        values, vectors = np.linalg.eigh(covariance.T)
-        own = (vectors * np.sqrt(np.maximum(values, 0))[:, None]).swapaxes(0, 1)
+        effects = likelihood.effects(inputs, self._random["input_root"])
         levels = Levels.of(likelihood.quadrature.groups)
-        return levels, levels.table(likelihood.quadrature.groups), mean, np.dstack([slopes, own])
+        return _Latent(
+            levels=levels,
+            labels=levels.table(likelihood.quadrature.groups),
+            mean=effects.mean,
+            cov_factor=np.dstack([effects.slopes, effects.cov_factor]),
+        )
 
     def table(self, name: str, newdata: Any = None, level: float = 0.95, interval: Any = None) -> pd.DataFrame:
         """New data that name latent levels get the values of those levels, with Wald limits."""
         if not asks_for_levels(self.model.structure, self.model.sources(name), newdata):
             return super().table(name, newdata, level, interval)
-        (levels, _, mean, own), uncertainty = self._latent, self.solution.uncertainty
-        newdata, slots, parts = as_newdata(newdata), self.terms.slots[: len(mean)], []
-        groups = levels.groups_of(newdata[levels.name])
+        latent = self._latent
+        uncertainty = self.solution.uncertainty
+        newdata = as_newdata(newdata)
+        slots = self.terms.effect_slots
+        groups = latent.levels.groups_of(newdata[latent.levels.name])
+        parts = []
         for group in np.unique(groups):
             asked = with_loadings(self.model.structure, self.model.real_values(name, newdata[groups == group]))
-            coef, root = self.solution.coef.copy(), np.pad(uncertainty.root, ((0, 0), (0, len(mean))))
-            coef[slots], root[slots] = mean[:, group], own[:, group]
+            coef = self.solution.coef.copy()
+            coef[slots] = latent.mean[:, group]
+            root = np.pad(uncertainty.root, ((0, 0), (0, len(slots))))
+            root[slots] = latent.cov_factor[:, group]
             found = estimates_of(asked, coef, uncertainty._replace(root=root), level)
             parts.append(asked.labels.assign(**found._asdict(), interval="wald"))
         return pd.concat(parts).iloc[np.argsort(np.argsort(groups, kind="stable"))]
@@ -171,14 +190,3 @@ class FittedWithRandomTerms(Fitted):
     @property
     def warnings(self) -> list[str]:
         return super().warnings + self._cautions
-
-
-def spread_estimates(terms: RandomTerms, random: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The standard deviations and the correlations, and their standard errors, which one on a boundary lacks."""
-    estimate, count = random["deviations"].copy(), len(terms.terms)
-    estimate[count:] = [
-        each if estimate[list(pair)].all() else np.nan for each, pair in zip(estimate[count:], terms.pairs, strict=True)
-    ]
-    inside = np.append(estimate[:count] > 0, np.abs(estimate[count:]) < 1 - 1e-9)
-    se = np.sqrt(np.sum(random["deviation_root"] ** 2, axis=1))
-    return estimate, np.where(inside & (se < 100 * terms.units), se, np.nan)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.engine.random_effects.groups import Groups
+from jaxtag.engine.random_effects.terms import labels_of
 from jaxtag.errors import JaxtagError
-from jaxtag.fitting.random_effects.terms import labels_of
 from jaxtag.formulas.levels import label
 
 
@@ -20,17 +20,18 @@ class Levels(NamedTuple):
 
     @classmethod
     def of(cls, groups: Groups) -> "Levels":
-        name, population = groups.subset.terms[0].variable, groups.structure.population
+        name = groups.subset.terms[0].variable
+        population = groups.structure.population
         if not groups.alone:
-            return cls(name, groups.levels, np.arange(len(groups.levels)))
+            return cls(name=name, labels=groups.levels, group=np.arange(len(groups.levels)))
         try:
             labels = pd.Index(np.asarray(population.data.covariates[population.resolve(name)[1]]))
         except JaxtagError:
             labels = pd.RangeIndex(len(population.data))
-        return cls(name, labels, groups.of_row)
+        return cls(name=name, labels=labels, group=groups.of_row)
 
     def table(self, groups: Groups) -> pd.DataFrame:
-        return labels_of([(term, self.labels) for term in groups.subset.terms])
+        return labels_of([term._replace(levels=self.labels) for term in groups.subset.terms])
 
     def groups_of(self, asked: pd.Series) -> np.ndarray:
         """The group of each level that new data name."""

@@ -1,71 +1,98 @@
 """Profile-likelihood limits in a model with random terms: of their spread, and of any function of the coefficients.
 
+A limit is the root of sqrt(2 rise(value)) - quantile, where the rise is that of minus the log-likelihood with
+everything else fitted again. That signed root is nearly linear in the value (Bates and Watts 1988, Nonlinear Regression
+Analysis, chapter 6), so Brent's method needs few of these fits. The walkers of `intervals.profile` would need an exact
+Hessian at every step, which costs a marginal likelihood a hundred times as much.
+
 A value that depends on random effects is profiled in the joint density of the point and the scores, with the Laplace
 approximation's determinant. The least of that over the scores is the marginal likelihood.
 """
 
 from collections.abc import Callable
 from functools import cache, cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
+from jaxtag.engine.objective import GRADIENT, SAMPLED
 from jaxtag.fitting.intervals.quantity import Quantity, Scale
 from jaxtag.fitting.random_effects.conditional import Grouped
 from jaxtag.fitting.random_effects.marginal import Marginal
-from jaxtag.fitting.random_effects.search import held, mode_at, noise_of, off_boundaries, slopes_of
-from jaxtag.fitting.search.descent import definite, descend
+from jaxtag.fitting.random_effects.search import held
+from jaxtag.fitting.random_effects.solution import mode_at
+from jaxtag.fitting.search.solver import FromFunctions, Settings, minimise_on_host
+from jaxtag.numerics import NEGLIGIBLE_CURVATURE, central_differences, positive_definite
 
 # The interval of a standard deviation that passes this has no end.
 _BOUNDLESS = 20.0
-Function = Callable[[np.ndarray], tuple[float, np.ndarray]]  # a value, and its gradient
-Held = Callable[[np.ndarray, float], tuple[np.ndarray, float, float]]  # from a start and an aim: point, rise, value
+
+WithGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
-def _limit(hold: Held, point: np.ndarray, estimate: float, step: float, end: float, quantile: float) -> float:
+class _OnProfile(NamedTuple):
+    """The best point at which a quantity has some value."""
+
+    point: np.ndarray
+    rise: float  # in minus the log-likelihood
+    value: float
+
+
+Hold = Callable[[np.ndarray, float], _OnProfile]  # from a start, and the value that is aimed at
+
+
+def _limit(hold: Hold, point: np.ndarray, estimate: float, step: float, end: float, quantile: float) -> float:
     """Where the profile has risen by quantile^2 / 2, between the estimate and `end`; NaN if it cannot be followed."""
-    visited, reached = {estimate: point}, {estimate: estimate}
+    visited = {estimate: _OnProfile(point=point, rise=0.0, value=estimate)}
 
     @cache
     def excess(aim: float) -> float:
-        if aim == estimate:
-            return -quantile
-        found, rise, value = hold(visited[min(visited, key=lambda each: abs(each - aim))], aim)
-        if not np.isfinite(rise):
+        if aim != estimate:
+            nearest = min(visited, key=lambda each: abs(each - aim))
+            visited[aim] = hold(visited[nearest].point, aim)
+        if not np.isfinite(visited[aim].rise):
             raise FloatingPointError
-        visited[aim], reached[aim] = found, value
-        return float(np.sqrt(2 * max(rise, 0)) - quantile)
+        return float(np.sqrt(2 * max(visited[aim].rise, 0)) - quantile)
 
-    inside, side = estimate, np.sign(end - estimate)
+    inside = estimate
     try:
         while inside != end:
-            outside = float(min(inside + step, end) if side > 0 else max(inside - step, end))
+            outside = float(min(inside + step, end) if end > estimate else max(inside - step, end))
             if excess(outside) > 0:
-                excess(aim := brentq(excess, inside, outside, xtol=1e-3 * min(step, 0.1)))
-                return reached[aim]
-            inside, step = outside, 2 * step
+                aim = brentq(excess, inside, outside, xtol=1e-3 * min(step, 0.1))
+                excess(aim)
+                return visited[aim].value
+            inside = outside
+            step *= 2
     except FloatingPointError:
         return np.nan
     return end
 
 
 def _by_penalty(
-    function: Function, least: float, hessian: np.ndarray, value: Function, give: float, noise: float
-) -> Held:
-    """Whatever value a penalised search ends at, it has found the best point that has that value."""
+    function: WithGradient, least: float, hessian: np.ndarray, quantity: WithGradient, slack: float, noise: float
+) -> Hold:
+    """Minimise function + (quantity - aim)^2 / (2 slack^2).
 
-    def hold(start: np.ndarray, aim: float) -> tuple[np.ndarray, float, float]:
+    Whatever value such a search ends at, it has found the best point that has that value.
+    """
+
+    def hold(start: np.ndarray, aim: float) -> _OnProfile:
         def penalised(point: np.ndarray) -> tuple[float, np.ndarray]:
-            (height, gradient), (own, slope) = function(point), value(point)
-            return height + (own - aim) ** 2 / (2 * give**2), gradient + (own - aim) * slope / give**2
+            height, gradient = function(point)
+            value, slope = quantity(point)
+            return height + (value - aim) ** 2 / (2 * slack**2), gradient + (value - aim) * slope / slack**2
 
         def curvature(point: np.ndarray) -> np.ndarray:
-            slope = value(point)[1] / give
+            slope = quantity(point)[1] / slack
             return hessian + np.outer(slope, slope)
 
-        found = descend(penalised, curvature, start, tolerance=1e-4, noise=noise)
-        own = value(found.point)[0]
-        return found.point, found.value - (own - aim) ** 2 / (2 * give**2) - least, own
+        objective = FromFunctions(value_and_gradient=penalised, hessian=curvature)
+        found = minimise_on_host(objective, start, Settings.unconfirmed(tolerance=1e-4, noise=noise))
+        value = quantity(found.point)[0]
+        penalty = (value - aim) ** 2 / (2 * slack**2)
+        return _OnProfile(point=found.point, rise=found.value - penalty - least, value=value)
 
     return hold
 
@@ -74,96 +101,115 @@ class Profiles:
     """About a maximum of the marginal likelihood. Limits are so many standard errors out as `quantile` says."""
 
     def __init__(self, marginal: Marginal, point: np.ndarray) -> None:
-        self.marginal, self.point = marginal, point
+        self.marginal = marginal
+        self.point = point
         self._settle(point)
 
     def _settle(self, point: np.ndarray) -> bool:
         """Whether quadrature needed more points there."""
-        marginal, likelihood, refined = self.marginal, self.marginal.likelihood, False
-        if isinstance(likelihood, Grouped) and (mode := marginal.at(point)) is not None:
+        likelihood = self.marginal.likelihood
+        refined = False
+        if isinstance(likelihood, Grouped) and (mode := self.marginal.at(point)) is not None:
             before = likelihood.quadrature.points
             likelihood.settle(mode.inputs)
-            marginal.forget()
+            self.marginal.forget()
             refined = likelihood.quadrature.points > before
-        self._least = marginal(self.point)[0]
+        self._least = self.marginal.value(self.point)
         return refined
 
     @cached_property
     def _hessian(self) -> np.ndarray:
-        return definite(self.marginal.curvature(self.point), floor=1e-2)
+        hessian = self.marginal.derivatives(self.point, SAMPLED).hessian
+        return positive_definite(hessian, floor=10 * NEGLIGIBLE_CURVATURE)
 
     def of_spread(self, quantile: float) -> np.ndarray:
-        """[spread, 2] for each standard deviation and plain correlation."""
-        marginal, terms = self.marginal, self.marginal.terms
-        limits = [self._of_deviation(index, quantile) for index in marginal.deviations.tolist()]
-        for index, pair in enumerate(terms.pairs, len(terms.terms)):
-            # Where a deviation can be 0, any correlation fits as well.
-            is_free = any(limits[each][0] == 0 for each in pair)
-            limits.append([-1.0, 1.0] if is_free else self._of_correlation(index, quantile))
-        return np.array(limits) * terms.units[:, None]
+        """[hyperparameters, 2] as tables show them."""
+        limits: list[list[float]] = []
+        for index, each in enumerate(self.marginal.terms.hyperparameters):
+            if each.is_deviation:
+                limits.append([end * each.range.unit for end in self._of_deviation(index, quantile)])
+            elif any(limits[term][0] == 0 for term in each.terms):
+                # Where a standard deviation can be 0, any correlation fits as well.
+                limits.append([each.range.lower, each.range.upper])
+            else:
+                limits.append(self._of_correlation(index, quantile))
+        return np.array(limits)
 
-    def _of_deviation(self, index: int, quantile: float) -> list[float]:
-        estimate, last = self.point[index], [self.point]
+    def _of_deviation(self, term: int, quantile: float) -> list[float]:
+        """In its unit."""
+        index = self.marginal.deviations[term]
+        estimate = self.point[index]
+        last = self.point
 
-        def hold(start: np.ndarray, aim: float) -> tuple[np.ndarray, float, float]:
+        def hold(start: np.ndarray, aim: float) -> _OnProfile:
+            nonlocal last
             found = held(self.marginal, start, index, aim, self._hessian)
-            last[0] = found.point
-            return found.point, found.value - self._least, aim
+            last = found.point
+            return _OnProfile(point=found.point, rise=found.value - self._least, value=aim)
 
-        step = min(1.1 * quantile * np.sqrt(np.linalg.inv(self._hessian)[index, index]), max(0.6 * estimate, 0.1))
-        limit = partial(_limit, hold, self.point, estimate, step)
-        lower, upper = limit(0.0, quantile), limit(_BOUNDLESS, quantile)
+        se = np.sqrt(np.linalg.inv(self._hessian)[index, index])
+        limit = partial(_limit, hold, self.point, estimate, min(1.1 * quantile * se, max(0.6 * estimate, 0.1)))
+        lower = limit(0.0, quantile)
+        upper = limit(_BOUNDLESS, quantile)
         # A wider distribution needs more nodes.
-        while self._settle(last[0]):
+        while self._settle(last):
             upper = limit(_BOUNDLESS, quantile)
         return [lower, np.inf if upper == _BOUNDLESS else upper]
 
     def _of_correlation(self, index: int, quantile: float) -> list[float]:
         marginal = self.marginal
 
-        def correlation(point: np.ndarray) -> np.ndarray:
-            (i, j), deviations = marginal.terms.pairs[index - len(marginal.deviations)], point[marginal.deviations]
-            return marginal.terms.reported(marginal.spread(point))[index] * np.sign(deviations[[i]] * deviations[[j]])
+        def value_and_gradient(point: np.ndarray) -> tuple[float, np.ndarray]:
+            found = marginal.derivatives(point, GRADIENT)
+            return found.value, found.gradient
 
-        def value(point: np.ndarray) -> tuple[float, np.ndarray]:
-            return correlation(point)[0], slopes_of(correlation, point)[0]
+        def correlation(point: np.ndarray) -> tuple[float, np.ndarray]:
+            return marginal.reported(point)[index], central_differences(marginal.reported, point)[:, index]
 
-        hold = _by_penalty(marginal, self._least, self._hessian, value, 0.01, noise_of(marginal))
-        start, estimate = off_boundaries(marginal, self.point), value(self.point)[0]
-        return [_limit(hold, start, estimate, 0.25, end, quantile) for end in (-1.0, 1.0)]
+        hold = _by_penalty(value_and_gradient, self._least, self._hessian, correlation, 0.01, marginal.likelihood.noise)
+        start = marginal.off_boundaries(self.point)
+        estimate = marginal.reported(self.point)[index]
+        ends = marginal.terms.hyperparameters[index].range
+        return [_limit(hold, start, estimate, 0.25, end, quantile) for end in (ends.lower, ends.upper)]
 
     def of_quantity(self, quantity: Quantity, row: int, se: float, quantile: float) -> np.ndarray:
         """[2] for one row, whose standard error may be NaN."""
-        marginal, mode, scale = self.marginal, mode_at(self.marginal, self.point), quantity.scale.take(np.array(row))
-        size, own = len(self.point), Quantity(lambda coef: quantity.function(coef)[:, [row]], quantity.scale)
-        estimate = own.at(marginal.coefficients(self.point, mode.inputs)[None]).item()
+        marginal = self.marginal
+        size = marginal.size
+        mode = mode_at(marginal, self.point)
+        own = Quantity(lambda coef: quantity.function(coef)[:, [row]], quantity.scale)
+        scale = quantity.scale.take(np.array(row))
         if scale.kind == "number":
-            scale = Scale("number", estimate, se if se > 0 else max(abs(estimate), 1e-6))
+            estimate = own.at(marginal.coefficients(self.point, mode.inputs)[None]).item()
+            scale = Scale("number", origin=estimate, unit=se if se > 0 else max(abs(estimate), 1e-6))
 
-        def joint(both: np.ndarray) -> tuple[float, np.ndarray]:
-            point, scores = both[:size], both[size:]
-            if (found := marginal.at(point)) is None:
-                return np.inf, 0 * both
-            height, gradient = marginal.likelihood.at(marginal.inputs(point, scores))
-            gradient = gradient @ marginal.input_slopes(point, scores) + np.append(found.volume_gradient, scores)
-            return height + scores @ scores / 2 + found.volume, gradient
+        def on_its_scale(both: np.ndarray) -> np.ndarray:
+            """[points] at each of some [points, point + scores]."""
+            coef = [marginal.coefficients(each[:size], marginal.inputs(each[:size], each[size:])) for each in both]
+            return scale.forward(own.at(np.array(coef))[:, 0])
 
         def value(both: np.ndarray) -> tuple[float, np.ndarray]:
-            steps = 1e-5 * np.eye(len(both))
-            points = both + np.vstack([0 * both, steps, -steps])
-            coef = [marginal.coefficients(each[:size], marginal.inputs(each[:size], each[size:])) for each in points]
-            values = scale.forward(own.at(np.array(coef))[:, 0])
-            return values[0], np.subtract(*np.split(values[1:], 2)) / 2e-5
+            return on_its_scale(both[None])[0], central_differences(on_its_scale, both, batched=True)
 
-        apart = np.hstack([-mode.score_slopes, np.eye(len(mode.scores))])
-        hessian = apart.T @ marginal.precision(mode) @ apart
+        from_mode = np.hstack([-mode.score_slopes, np.eye(len(mode.scores))])
+        hessian = from_mode.T @ marginal.precision(mode) @ from_mode
         hessian[:size, :size] += self._hessian
         centre, slope = value(np.append(self.point, mode.scores))
-        spread = float(np.clip(np.nan_to_num(np.sqrt(slope @ np.linalg.solve(hessian, slope))), 1e-3, 1))
-        hold = _by_penalty(joint, self._least, hessian, value, spread / 10, noise_of(marginal))
-        start, centre = (
-            np.append(off_boundaries(marginal, self.point), mode.scores),
-            float(np.clip(centre, *scale.reach)),
-        )
-        ends = np.array([_limit(hold, start, centre, 1.1 * quantile * spread, end, quantile) for end in scale.reach])
+        centre = float(np.clip(centre, *scale.reach))
+        scaled_se = float(np.clip(np.nan_to_num(np.sqrt(slope @ np.linalg.solve(hessian, slope))), 1e-3, 1))
+        hold = _by_penalty(self._joint, self._least, hessian, value, scaled_se / 10, marginal.likelihood.noise)
+        start = np.append(marginal.off_boundaries(self.point), mode.scores)
+        step = 1.1 * quantile * scaled_se
+        ends = np.array([_limit(hold, start, centre, step, end, quantile) for end in scale.reach])
         return np.where(ends == scale.reach, np.array(scale.ends), scale.inverse(ends))
+
+    def _joint(self, both: np.ndarray) -> tuple[float, np.ndarray]:
+        """Minus the log joint density of a point and some scores, with the determinant; and its gradient."""
+        marginal = self.marginal
+        point, scores = np.split(both, [marginal.size])
+        mode = marginal.at(point)
+        if mode is None:
+            return np.inf, np.zeros(len(both))
+        value, gradient = marginal.likelihood.value_and_gradient(marginal.inputs(point, scores))
+        gradient = gradient @ marginal.input_slopes(point, scores) + np.append(mode.volume_gradient, scores)
+        return value + scores @ scores / 2 + mode.volume, gradient

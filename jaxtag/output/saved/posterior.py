@@ -12,8 +12,8 @@ from jaxtag.bayes.arrays import deviation_names, groups_of
 from jaxtag.bayes.posterior import Sampled
 from jaxtag.bayes.sampling import Chains
 from jaxtag.engine.model import BuiltModel
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.fitting.identifiability import Redundancy
-from jaxtag.fitting.random_effects.terms import RandomTerms
 from jaxtag.output.saved.archive import Archive, Writer
 from jaxtag.output.saved.draws import read_draws
 from jaxtag.output.saved.models import write_models
@@ -51,7 +51,8 @@ def restore(archive: Archive, model: BuiltModel) -> tuple[tuple[Any, ...], Redun
     for index, name in enumerate(deviation_names(terms)):
         deviations[..., index] = draws[name][..., 0]
     if terms.slots.size:
-        coef[..., terms.slots] = np.apply_along_axis(terms.unreported, 2, deviations)[..., terms.latent.places]
+        spread = np.apply_along_axis(terms.covariance.unreported, 2, deviations)
+        coef[..., terms.slots] = spread[..., terms.latent.places]
     run = record["run"] | {
         "warmup": int(record["run"]["warmup"]),
         "target_accept": float(record["run"]["target_accept"]),
