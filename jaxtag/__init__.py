@@ -43,6 +43,8 @@ _HOMES = {
     "Batch": "api.batch",
     "BatchFit": "api.batch",
     "Posterior": "api.posterior",
+    "maximise": "backend.maximum",
+    "expectation": "backend.expectation",
     "Study": "api.study",
     "contingency_tests": "diagnostics.contingency.results",
     "load": "families.catalogue",

@@ -39,6 +39,8 @@ PROFILE_TOLERANCE = 1e-4
 
 # An eigenvalue or a singular value below this share of the largest is rounding error.
 FLAT = 1e-10
+# The same for the Hessian where a search has ended, which is flat only as nearly as that came to the optimum.
+SEARCHED_FLAT = 1e-7
 # Less curvature than this in a log-likelihood, a standard error of 30 on the link scale, proves nothing.
 NEGLIGIBLE_CURVATURE = 1e-3
 # The curvature that a flat direction is credited with, so that its variance is large but finite.

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -23,6 +24,7 @@ from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.fitting.fitted_batch import solve_batch
 from jaxtag.fitting.search.solver import MAX_ITERATIONS
 from jaxtag.fitting.solving import solve_model
+from jaxtag.jax_settings import with_standard_settings
 from jaxtag.likelihoods.cjs import PROCESS as ANY_PROCESS
 from jaxtag.likelihoods.process import Process
 from jaxtag.planning.recipe import PlanDefaults
@@ -30,6 +32,8 @@ from jaxtag.simulation.replicates import simulate
 
 if TYPE_CHECKING:
     from jaxtag.api.posterior import Draws, Posterior
+    from jaxtag.backend.distribution import DataDistribution
+    from jaxtag.backend.observation import Observation
 
 
 class _Alias:
@@ -65,7 +69,6 @@ class Model(Holder[BuiltModel]):
     parameters: Any = _Alias("parameters")
     process: Any = _Alias("process")
     default_starts: Any = _Alias("default_starts")
-    known: Any = _Alias("known")
     _derived: Any = _Alias("derived")
     _options: Any = _Alias("options")
     _groups: Any = _Alias("groups")
@@ -101,6 +104,8 @@ class Model(Holder[BuiltModel]):
         if not (hasattr(self, "parameters") and isinstance(getattr(self, "process", None), Process)):
             raise JaxtagError(f"{type(self).__name__} must declare `parameters` and a `process`, in a jaxtag.Family.")
         fields = {each.field: getattr(self, name) for name, each in vars(Model).items() if isinstance(each, _Alias)}
+        if getattr(self.known, "__func__", None) is not Model.known:
+            fields["known"] = self.known
         own = getattr(self, "family", None)
         family = replace(own, **fields) if isinstance(own, Family) else Family(**fields)
         return replace(
@@ -110,6 +115,11 @@ class Model(Holder[BuiltModel]):
             n_eff=family.n_eff or "releases",
             meanings={**family.meanings, **{each.name: each.meaning for each in family.parameters if each.meaning}},
         )
+
+    def known(self, data: Histories) -> dict[str, np.ndarray]:
+        """Values for each row of the data that the process takes like parameters. A subclass may override it."""
+        family = getattr(self, "family", None)
+        return family.known(data) if isinstance(family, Family) else {}
 
     def _warn_of_data(self) -> None:
         for message in self._record.data_cautions:
@@ -219,9 +229,51 @@ class Model(Holder[BuiltModel]):
 
         return runs.numpyro_model(self._record, priors, centred)
 
-    def rows(self, name: str) -> pd.DataFrame:
-        """The labels of a parameter's distinct values, as `Fit.real` will give them."""
-        return self._record.real_values(name).labels.copy()
+    def rows(self, name: str, *, at_mean: bool = True) -> pd.DataFrame:
+        """The labels of a parameter's distinct values, as `Fit.real` will give them.
+
+        That table holds a measurement of the animals, such as mass, at its mean. With `at_mean=False` there is a row
+        for each of its values, in the order of the data.
+        """
+        labels = self._record.real_values(name).labels
+        stated = {} if at_mean else self._observation.model.parameters
+        return (stated[name].labels if name in stated else labels).copy()
+
+    @cached_property
+    def _observation(self) -> "Observation":
+        from jaxtag.backend.observation import Observation
+
+        return Observation(self._record.structure)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_observation"}
+
+    @with_standard_settings
+    def values(self, coef: Any) -> dict[str, jax.Array]:
+        """Each parameter's values, by its `rows(name, at_mean=False)`, as a pure JAX function of the coefficients."""
+        return self._observation.model.values(jax.numpy.asarray(self._record.internal(coef)))
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The data as the one array that `distribution` describes.
+
+        Where counts are sufficient it is the whole m-array, generalised, with its empty cells. With individual
+        covariates, or very many cells, it is each animal's codes, with -1 where the animal could not be seen.
+        """
+        return self._observation.form.observed.copy()
+
+    @with_standard_settings
+    def distribution(self, **values: Any) -> "DataDistribution":
+        """The NumPyro distribution of `observed`, at values that JAX may be tracing.
+
+        A formula says only what its parameter may vary by. Each value is per unit of time, and is one number or an
+        array by `rows(name)`. A parameter with an individual covariate also takes one by `rows(name, at_mean=False)`
+        or, if it does not vary in time, by the rows of the data. A parameter that is fixed, or the same as another,
+        may be left out or given anew. One number leaves alone any rows that are fixed by a condition.
+        """
+        from jaxtag.backend.distribution import DataDistribution
+
+        return DataDistribution(self._observation, self._observation.model.completed(values))
 
     def simulate(self, values: Any, n: int = 1, *, seed: int | None = None) -> Batch:
         """`n` data sets with this model's first releases and covariates, and fates drawn at stated values.

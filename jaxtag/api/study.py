@@ -69,7 +69,10 @@ class Experiment:
         return PlanFunction(self._forecaster, *self._forecaster.se(name, newdata))
 
     def bias(self, name: str, newdata: Any = None, **changes: Any) -> PlanFunction:
-        """The function that gives the bias of `Study.bias`; NaN where the changed model has no estimate."""
+        """The function that gives the bias of `Study.bias`; NaN where the changed model has no estimate.
+
+        A value in `fixed` may be one that JAX is tracing.
+        """
         return PlanFunction(self._forecaster, *self._forecaster.bias(name, newdata, changes))
 
 

@@ -13,6 +13,7 @@ from jaxtag.data import contents
 from jaxtag.data.ages import initial_ages, with_initial_ages
 from jaxtag.data.covariates import check_names, convert, is_initial_age
 from jaxtag.data.encounters import LAYOUTS, Encounters, evidence_of_pairs, faults_in_any_layout, split
+from jaxtag.data.integers import as_integers
 from jaxtag.data.labels import label
 from jaxtag.data.numbers import NumberReader
 from jaxtag.data.origin import Origin, Refusals
@@ -105,6 +106,15 @@ class Histories(Rows):
             [pd.DataFrame({"ch": self.ch, "freq": self.freq}), with_initial_ages(self.covariates, self.initial_age)],
             axis=1,
         )
+
+    def to_array(self, strata: Sequence[str] | None = None) -> np.ndarray:
+        """The histories as the integers [rows, columns] that the functions of `jaxtag.likelihoods` take.
+
+        A digit is itself and "." is -1. Marks are numbered in the order "+", "-", or "++", "+-", "-+", "--". Strata
+        are numbered from 1 in the order of `strata`, which by default is that of the alphabet. For nests the array has
+        their visits.
+        """
+        return as_integers(self.codes, self.symbols, strata, self.likely_layout == "LDLD", self.origin)
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write a .inp, .csv, .tsv, .txt or .xlsx file that `read` turns into equal data."""

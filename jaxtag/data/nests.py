@@ -1,5 +1,6 @@
 """Nests that are visited now and then, held as LDLD histories over the days of the season."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,6 +54,10 @@ class Nests(Histories):
         found = first_true(self.codes > 0) // 2 + 1
         failed = is_encounter(self.symbols)[reports].any(axis=1)
         return Visits(found, found + lived, found + lived + (reports > 0).sum(axis=1), failed.astype(int))
+
+    def to_array(self, strata: Sequence[str] | None = None) -> np.ndarray:
+        """The `visits` [nests, 4], which is what `jaxtag.likelihoods.nest_survival` takes."""
+        return np.column_stack(self.visits)
 
     def encounters(self, layout: str) -> Encounters:
         """The histories as live-dead pairs, which is the one layout that nests have."""

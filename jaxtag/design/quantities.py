@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -60,18 +60,36 @@ class Quantities:
         return eta[..., pick] - rest, gradient, 1 - np.nansum(self.rows.fixed[cells], axis=1)
 
 
+class Numbered(NamedTuple):
+    """The distinct values that some designs have in some situations."""
+
+    labels: pd.DataFrame
+    quantities: list[Quantities]
+    row_of: np.ndarray  # [situations, components] the row of each value; -1 for a share that the others leave
+
+
 def distinct_quantities(designs: Sequence[Design]) -> tuple[pd.DataFrame, list[Quantities]]:
     """A labelled row wherever any of the designs has a distinct value, with continuous covariates at their mean."""
+    return numbered_quantities(designs, typical_situations(designs))[:2]
+
+
+def numbered_quantities(designs: Sequence[Design], frame: pd.DataFrame, in_order: bool = False) -> Numbered:
+    """The rows are sorted by their labels, or else are `in_order` of first appearance."""
     first = designs[0]
-    situations = typical_situations(designs)
+    situation, examples = distinct((codes_of(frame[name]) for name in frame.columns), len(frame))
+    situations = frame.take(examples).reset_index(drop=True)
     cells, reference = first.expand(situations)
     everything = [Quantities(each.transform, each.encode(situations), np.arange(len(cells))) for each in designs]
     keys = [key for design, each in zip(designs, everything, strict=True) for key in _keys(design, each.rows, cells)]
-    used = [name for design in designs for name in design.used]
+    # The levels of a latent term have no columns to tell them apart.
+    latent = [name for name in frame.columns if all(name not in design.variables for design in designs)]
+    keys += [codes_of(cells[name]) for name in latent]
+    used = [*(name for design in designs for name in design.used), *latent]
     order = np.arange(len(cells))
     indicators = {name for design in designs for name in design.indicators}
     listed = dict.fromkeys([*(name for name in ("session", "time") if name in cells), *used, *cells.columns])
-    if columns := [name for name in listed if name not in indicators]:
+    columns = [name for name in listed if name not in indicators]
+    if columns and not in_order:
         order = np.lexsort([codes_of(cells[name]) for name in reversed(columns)])
     if first.parameter.over_time:
         # The first occasion's share is no parameter, but what the others leave.
@@ -94,7 +112,13 @@ def distinct_quantities(designs: Sequence[Design]) -> tuple[pd.DataFrame, list[Q
         if design.coding is not None and design.formula.discrete and len(coded):
             for name, column in design.coding.classes(cells.take(pick[coded]).set_axis(coded)).items():
                 table[name] = column.astype(str)
-    return table, [_narrowed(each, pick) for each in everything]
+    row_of = np.full(len(cells), -1)
+    row_of[order] = number
+    return Numbered(
+        labels=table,
+        quantities=[_narrowed(each, pick) for each in everything],
+        row_of=row_of.reshape(len(situations), len(first.parameter.components))[situation],
+    )
 
 
 def _narrowed(quantities: Quantities, pick: np.ndarray) -> Quantities:
@@ -105,13 +129,21 @@ def _narrowed(quantities: Quantities, pick: np.ndarray) -> Quantities:
 
 
 def typical_situations(designs: Sequence[Design]) -> pd.DataFrame:
-    first, population = designs[0], designs[0].population
+    """The distinct situations of some designs, with continuous covariates at their mean."""
+    first = designs[0]
     names = list(dict.fromkeys(name for design in designs for name in design.variables))
     grid = first.grid
     if names != list(first.variables):
-        grid = first.grid_for(population, names)
-    frame = grid.frame.drop(columns=LENGTH, errors="ignore")
-    for name in names:
+        grid = first.grid_for(first.population, names)
+    frame = typical_frame(designs, grid.frame.drop(columns=LENGTH, errors="ignore"))
+    return frame.take(distinct((codes_of(frame[name]) for name in frame.columns), len(frame))[1]).reset_index(drop=True)
+
+
+def typical_frame(designs: Sequence[Design], situations: pd.DataFrame) -> pd.DataFrame:
+    """Each of the situations, with continuous covariates at their mean."""
+    population = designs[0].population
+    frame = situations.copy()
+    for name in frame.columns:
         users = [design for design in designs if name in design.formula.variables]
         if (
             population.columns(name)
@@ -124,7 +156,7 @@ def typical_situations(designs: Sequence[Design]) -> pd.DataFrame:
             and ((frame[name] > frame[name].min()) & (frame[name] < frame[name].max())).any()
         ):
             frame[name] = _typical_values(designs, frame, name)
-    return frame.take(distinct((codes_of(frame[name]) for name in frame.columns), len(frame))[1]).reset_index(drop=True)
+    return frame
 
 
 def _typical_values(designs: Sequence[Design], frame: pd.DataFrame, name: str) -> np.ndarray:

@@ -16,6 +16,7 @@ from jaxtag.data import Histories
 from jaxtag.design.fixing import as_conditions
 from jaxtag.design.follow_up import Following
 from jaxtag.design.latent import with_latent
+from jaxtag.design.links import namespace
 from jaxtag.design.occasion_groups import matching_columns
 from jaxtag.design.parameter_design import Design, Specification
 from jaxtag.design.population import Population, occasion_table
@@ -318,9 +319,8 @@ class BuiltModel:
     def __repr__(self) -> str:
         return f"<{self.title} on {self.data.source}>"
 
-    @with_standard_settings
-    def log_likelihood(self, coef: Any) -> jax.Array:
-        """At coefficients in the user's units, which JAX may be tracing."""
+    def internal(self, coef: Any) -> Any:
+        """From coefficients in the user's units and order, which JAX may be tracing."""
         structure = self.structure
         if isinstance(coef, pd.DataFrame | pd.Series):
             coef = (coef["estimate"] if isinstance(coef, pd.DataFrame) else coef).to_numpy()
@@ -329,16 +329,22 @@ class BuiltModel:
         coef = (jnp if in_jax else np).asarray(coef, dtype=float)
         if coef.shape != (structure.size,):
             raise JaxtagError(f"the model has {structure.size} coefficients (see `terms`), but got shape {coef.shape}.")
+        return structure.from_user[:, self.stated_order] @ coef
+
+    @with_standard_settings
+    def log_likelihood(self, coef: Any) -> jax.Array:
+        """At coefficients that `internal` takes."""
+        structure = self.structure
+        internal = self.internal(coef)
         if structure.latent is not None:
             terms = RandomTerms(structure)
-            internal = structure.from_user[:, self.stated_order] @ coef
             return self_adapting(Quadrature.fine(terms).objective(terms), internal)
         layout = self.quickest_layout
         objective = layout.objective(structure)
         if isinstance(objective, SideBySide):
             objective = objective.with_every_step()
-        to_internal = np.pad(structure.from_user, ((0, layout.sizes.coefficients - structure.size), (0, 0)))
-        return _compiled_log_likelihood(objective, to_internal @ coef)
+        padded = namespace(internal).pad(internal, (0, layout.sizes.coefficients - structure.size))
+        return _compiled_log_likelihood(objective, padded)
 
 
 def unshared_classes(models: Sequence[BuiltModel], name: str) -> list[str]:

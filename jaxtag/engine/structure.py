@@ -227,11 +227,14 @@ class Structure:
     def table_values(self, coef: Array) -> list[Array]:
         """Each table's values [situations, components]. `coef` may be a JAX array."""
         triples = zip(self.tables, self.wiring.slots, self.spans, strict=True)
-        values = [table.values(slot.transform, coef[span]) for table, slot, span in triples]
+        return self.with_first_state([table.values(slot.transform, coef[span]) for table, slot, span in triples])
+
+    def with_first_state(self, values: list[Array]) -> list[Array]:
+        """The tables' values, with those of the state at first capture worked out from the others."""
         if self.wiring.has_first_state:
             chances = self.first_chances(values)[0]
             shares = [chances.state.get(state, 0 * chances.first).ravel() for state in self.wiring.process.states]
-            values[-1] = namespace(coef).stack(shares, axis=1)
+            values[-1] = namespace(*shares).stack(shares, axis=1)
         return values
 
     def situations(self, animal: np.ndarray, step: int, caught: np.ndarray, missed: np.ndarray) -> list[np.ndarray]:

@@ -3,7 +3,7 @@
 Each works under `jax.jit`, `vmap`, `grad` and `hessian`. None has a multinomial coefficient, and each conditions on the
 first release unless it models the unmarked animals too.
 
-`histories` is an integer array [animals, columns], with -1 on an occasion when the animal could not be
+`histories` is an integer array [animals, columns], as `data.to_array()` gives it, with -1 where an animal could not be
 seen. `freq` [animals] is 1 by default, and negative for an animal removed at its last capture. A parameter is a number,
 a value for each time, or a value for each animal and time; it applies to the interval as it is, whatever its length.
 """

@@ -1,6 +1,5 @@
 """Barker's model: live recaptures, resightings and dead recoveries, with temporary emigration."""
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -8,7 +7,7 @@ from jaxtag.jax_settings import with_standard_settings
 from jaxtag.likelihoods.burnham import EMIGRATION
 from jaxtag.likelihoods.cjs import capture
 from jaxtag.likelihoods.combination import combine
-from jaxtag.likelihoods.histories import by_step, history_log_likelihood
+from jaxtag.likelihoods.histories import as_histories, by_step, history_log_likelihood
 from jaxtag.likelihoods.process import Process
 
 
@@ -46,7 +45,7 @@ def barker(
     `S`, `r`, `R` and `RPrime` have T values, `p` and `F` have T - 1, and `FPrime`, the probability of return, has T -
     2.
     """
-    histories = jnp.asarray(histories, dtype=int)
+    histories = as_histories(histories)
     animals = len(histories)
     occasions = histories.shape[1] // 2
     throughout = {"S": S, "r": r, "R": R, "RPrime": RPrime}

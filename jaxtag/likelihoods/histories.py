@@ -1,5 +1,6 @@
 """The log-likelihood of a process for an array of histories, which is what the public functions compute."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxtag.errors import JaxtagWarning
 from jaxtag.likelihoods.arrays import reciprocal, total, weighted_log
 from jaxtag.likelihoods.first_capture import cohort_constant, first_chances, unseen_log_likelihood
 from jaxtag.likelihoods.hmm import forward_step
@@ -41,6 +43,18 @@ def by_occasion(values: Mapping[str, ArrayLike], histories: Array, less: int = 0
     """Parameters that have a value on all occasions but `less`, each as [occasions - less, animals]."""
     animals, occasions = histories.shape
     return {name: by_step(name, value, animals, occasions - less) for name, value in values.items()}
+
+
+def as_histories(histories: ArrayLike) -> Array:
+    """For a family with several codes, whose numbers matter."""
+    if getattr(histories, "dtype", None) == np.uint8:
+        warnings.warn(
+            "these histories look like `data.codes`, which number only the symbols that a data set has, and so may be "
+            "misread. Pass `data.to_array()` instead, or any array of signed integers.",
+            JaxtagWarning,
+            stacklevel=4,
+        )
+    return jnp.asarray(histories, dtype=int)
 
 
 def frequencies(freq: ArrayLike | None, animals: int) -> Array:

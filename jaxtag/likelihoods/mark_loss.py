@@ -8,7 +8,7 @@ from jaxtag.jax_settings import with_standard_settings
 from jaxtag.likelihoods.arrays import IMPOSSIBLE
 from jaxtag.likelihoods.cjs import PROCESS as CJS
 from jaxtag.likelihoods.combination import combine
-from jaxtag.likelihoods.histories import by_step, history_log_likelihood
+from jaxtag.likelihoods.histories import as_histories, by_step, history_log_likelihood
 from jaxtag.likelihoods.process import Process
 
 # Each state of two marks, and which of (tag1, tag2) it has lost.
@@ -65,7 +65,7 @@ def single_mark_loss(
 
     `permanent` [animals] says which animals are still recognised without their mark.
     """
-    histories = jnp.asarray(histories, dtype=int)
+    histories = as_histories(histories)
     animals = len(histories)
     steps = histories.shape[1] - 1
     values = _shared(Phi, p, permanent, animals, steps) | {"tau": by_step("tau", tau, animals, steps)}
@@ -86,7 +86,7 @@ def double_mark_loss(
     Each parameter has T - 1 values. `tau` has a further, last axis: the probabilities that an animal with both marks
     is left with each of the four states. `permanent` [animals] says which animals are still recognised without marks.
     """
-    histories = jnp.asarray(histories, dtype=int)
+    histories = as_histories(histories)
     tau = jnp.asarray(tau)
     animals = len(histories)
     steps = histories.shape[1] - 1

@@ -12,7 +12,7 @@ from jaxtag.jax_settings import with_standard_settings
 from jaxtag.likelihoods.burnham import LIVE_AND_DEAD
 from jaxtag.likelihoods.cjs import capture
 from jaxtag.likelihoods.combination import combine
-from jaxtag.likelihoods.histories import by_step, history_log_likelihood
+from jaxtag.likelihoods.histories import as_histories, by_step, history_log_likelihood
 from jaxtag.likelihoods.matrices import Matrices
 from jaxtag.likelihoods.process import NOTHING, Process
 from jaxtag.likelihoods.values import ByLevel
@@ -67,7 +67,7 @@ def multistate(
     `S`, `p` and `r` have a further, last axis for the stratum, and `Psi` two: from and to. Each has T - 1 values in
     time, except that with recoveries `S` and `r` have T.
     """
-    histories = jnp.asarray(histories, dtype=int)
+    histories = as_histories(histories)
     Psi = jnp.asarray(Psi)
     strata = tuple(str(index + 1) for index in range(Psi.shape[-1]))
     animals = len(histories)

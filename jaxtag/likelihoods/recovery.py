@@ -141,6 +141,8 @@ def _matrix_log_likelihood(process: Process, given: dict[str, Any], released: Ar
         for name, value in given.items()
     }
     exposed = jnp.arange(years)[:, None] >= jnp.arange(cohorts)
+    # A value from before a cohort's release may be NaN.
+    values = {name: jnp.where(exposed, each, 0.5) for name, each in values.items()}
     counts = total(returns)
     later = jnp.cumsum(counts[::-1], axis=0)[::-1] - counts
     weights = jnp.concatenate([later, *returns, jnp.asarray(released) - counts.sum(axis=0, keepdims=True)])

@@ -36,6 +36,7 @@ class Observations(NamedTuple):
     report: Array  # [steps, copies or 1, animals]
     code: Array  # [steps, copies or 1, animals]
     length: Array | None  # [] no history is longer, so the later steps are skipped; with None all are taken
+    start: Array | None = None  # [animals] the step of each release, if they are not all released before the first
 
     @property
     def steps(self) -> Array | int:
@@ -115,6 +116,8 @@ def _step(
     """The state probabilities after a step, and the log of the factor that they were divided by."""
     after = forward_step(process, values, _at(step, observed.report), _at(step, observed.code), state_probs)
     after = [jnp.broadcast_to(each, state_probs[0].shape).astype(float) for each in after]
+    if observed.start is not None:
+        after = [jnp.where(step >= observed.start, new, old) for new, old in zip(after, state_probs, strict=True)]
     if len(observed.code) <= _SHORT_HISTORY:
         return after, 0.0
     is_small = jnp.abs(total(state_probs)) < _RESCALE_BELOW

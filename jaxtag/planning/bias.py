@@ -58,8 +58,7 @@ def limiting_estimates(
     cells = jnp.zeros(int(np.prod(fitted.shape)) + 1).at[fitted.factors].add(counts)
     weights = cells[:-1].reshape(fitted.shape)
     loss = _ExpectedLoss(fitted, weights=weights, effort=effort)
-    held = _ExpectedLoss(fitted, weights=jax.lax.stop_gradient(weights), effort=jax.lax.stop_gradient(effort))
-    found = _best_search(held, starts)
+    found = _best_search(jax.lax.stop_gradient(loss), starts)
     inverse, flat = solve_where_determined(found.hessian, jnp.eye(len(found.point)), _FLAT)
 
     def solve(linear: Callable[[Array], Array], right: Array) -> Array:

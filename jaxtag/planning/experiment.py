@@ -123,7 +123,13 @@ class Forecaster:
 
     def limit(self, name: str, newdata: Any, changes: Mapping[str, Any]) -> tuple[pd.DataFrame, Partial]:
         """Labels, and the function that gives the truth, the limit of the changed model, and whether it was found."""
-        model, other = self._model, self._recipe.changed(changes).at_unit_effort(self._effort)
+        fixed = traced.TracedFixed(changes.get("fixed"))
+        model = self._model
+        other = self._recipe.changed({**changes, "fixed": fixed.marked} if fixed.names else changes).at_unit_effort(
+            self._effort
+        )
+        for name in (name for name in fixed.names if other.structure.by_name[name][0].parameter.sums_over):
+            raise JaxtagError(f"the values of {name} sum to 1, so a fixed one cannot be traced. Give it as a number.")
         _refuse_random_terms(other)
         truth, fitted = model.structure, other.structure
         if (model.process.codes, model.process.reports) != (other.process.codes, other.process.reports):
@@ -145,7 +151,7 @@ class Forecaster:
         forecasts = (Forecast.of(each, paths, flow, self._times) for each in (truth, fitted))
         outside = true.outside | found.outside
         limit = Partial(_truth_and_limit, _values(true), _values(found), *forecasts, starts, outside)
-        return as_newdata(newdata), limit
+        return as_newdata(newdata), fixed.put_into(limit)
 
     def _starts(self, other: BuiltModel, centre: np.ndarray) -> np.ndarray:
         """[points, coefficients] the truth as far as the other model can hold it, then scattered points."""

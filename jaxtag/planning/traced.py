@@ -11,8 +11,9 @@ import pandas as pd
 from jaxtag.arguments import as_mapping
 from jaxtag.design.distinct import distinct
 from jaxtag.design.links import LINKS
-from jaxtag.design.parameter_design import Design
+from jaxtag.design.parameter_design import Design, Rows
 from jaxtag.design.quantities import Quantities
+from jaxtag.engine.cells.block import Predictor
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.stated_values import internal_coefficients
 from jaxtag.errors import JaxtagError, suggest
@@ -80,6 +81,38 @@ def _from_real(design: Design, quantities: Quantities, values: jax.Array) -> jax
     forward = LINKS["log" if transform.link == "mlogit" else transform.link].forward
     coef = np.linalg.pinv(matrix)[: design.size] @ (forward(inside) - offset)
     return coef * jnp.where(jnp.all(jnp.abs(quantities.values(coef)[free] - wanted) < 1e-6), 1.0, jnp.nan)
+
+
+class TracedFixed:
+    """The fixed values that JAX is tracing. A model is built with a marker in place of each, which is then replaced."""
+
+    def __init__(self, fixed: Any) -> None:
+        self._traced: dict[float, Any] = {}
+        self.marked = jax.tree.map(self._marker, fixed)
+        self.names = [name for name, each in fixed.items() if _is_traced(each)] if self._traced else []
+
+    def _marker(self, value: Any) -> Any:
+        if not isinstance(value, jax.core.Tracer):
+            return value
+        if value.ndim:
+            return [self._marker(each) for each in value]
+        # A number that any parameter may have, and that no user would state.
+        marker = np.pi / 10 + 1e-9 * len(self._traced)
+        self._traced[marker] = value
+        return marker
+
+    def put_into(self, tree: Any) -> Any:
+        """A pytree of designs, with the traced values in place of their markers."""
+
+        def has_fixed(node: Any) -> bool:
+            return isinstance(node, Rows | Predictor)
+
+        def filled(node: Any) -> Any:
+            for marker, value in self._traced.items() if has_fixed(node) else ():
+                node = node._replace(fixed=jnp.where(node.fixed == marker, value, node.fixed))
+            return node
+
+        return jax.tree.map(filled, tree, is_leaf=has_fixed)
 
 
 def _amounts(what: str, given: Any, count: int, each: str, *, positive: bool) -> Any:

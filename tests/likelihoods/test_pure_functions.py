@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import jaxtag as jt
 from jaxtag import likelihoods
 
 T = 4
@@ -219,3 +220,37 @@ def test_removals_missed_occasions_and_late_releases():
 def test_a_parameter_of_the_wrong_length_is_refused():
     with pytest.raises(ValueError, match=r"p has shape \(4,\), but needs"):
         likelihoods.cjs(0.8, np.full(4, 0.5), np.ones((2, 4), dtype=int))
+
+
+@pytest.mark.parametrize(
+    ("ch", "options", "expected"),
+    [
+        (["++,0,--", "+-,.,+-"], {}, [[1, 0, 4], [2, -1, 2]]),
+        (["C0A", "0CC"], {}, [[2, 0, 1], [0, 2, 2]]),
+        (["C0A1", "00C0"], {"strata": "ABC"}, [[3, 0, 1, 1], [0, 0, 3, 0]]),
+        (["1200", "0010"], {}, [[1, 2, 0, 0], [0, 0, 1, 0]]),
+    ],
+)
+def test_data_give_the_integers_that_the_functions_take(ch, options, expected):
+    assert jt.Histories(ch, layout="LDLD" if len(expected[0]) == 4 else "LLLL").to_array(**options).tolist() == expected
+
+
+def test_the_codes_of_a_data_set_are_not_misread_in_silence():
+    data = jt.Histories(["++,0,--", "++,+-,0"])
+    tau = np.array([0.7, 0.1, 0.1, 0.1])
+    with pytest.warns(jt.JaxtagWarning, match="to_array"):
+        likelihoods.double_mark_loss(0.8, 0.5, tau, data.codes, permanent=True)
+    model = jt.MarkLoss(data, permanent=True)
+    expected = model.distribution(Phi=0.8, p=0.5, tau=tau).log_prob(model.observed)
+    assert likelihoods.double_mark_loss(0.8, 0.5, tau, data.to_array(), permanent=True) == pytest.approx(
+        float(expected)
+    )
+
+
+def test_a_value_from_before_release_may_be_nan():
+    def values(Phi):
+        matrix = likelihoods.seber(Phi, 0.3, np.array([[3, 2], [0, 4]]), np.array([20, 20]))
+        return likelihoods.cjs(Phi, 0.5, np.array([[1, 0, 1], [0, 1, 1]])) + matrix
+
+    gaps, whole = (jax.value_and_grad(values)(np.array([[0.6, 0.7], [each, 0.8]])) for each in (np.nan, 0.1))
+    assert gaps[0] == whole[0] and (gaps[1] == whole[1]).all()

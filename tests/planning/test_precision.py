@@ -258,3 +258,15 @@ def test_a_plan_table_keeps_its_costs():
     assert birds(table).optimise("Phi", budget=900).plan["released"].tolist() == (
         birds().optimise("Phi", budget=900, cost=COST).plan["released"].tolist()
     )
+
+
+@pytest.mark.slow
+def test_the_bias_from_a_wrong_fixed_value_has_a_gradient_in_that_value():
+    study = fish()
+
+    def bias(r):
+        return study.experiment.bias("S", fixed={"r": r})()[0]
+
+    value, slope = jit(jax.value_and_grad(bias))(0.25)
+    assert value == pytest.approx(float(bias(0.25))) and abs(value) > 0.01
+    assert slope == pytest.approx(float(bias(0.2501) - bias(0.2499)) / 0.0002, rel=1e-4)

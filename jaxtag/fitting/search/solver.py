@@ -27,6 +27,7 @@ from scipy.linalg import lapack
 
 from jaxtag.design.links import Array, namespace
 from jaxtag.engine.objective import EXACT, GRADIENT, SAMPLED, STATIC, Derivatives
+from jaxtag.fitting.search.sweep import definite_inverse
 from jaxtag.numerics import GRADIENT_TOLERANCE, STEP_TOLERANCE, TINY, VALUE_ROUNDING
 
 MAX_ITERATIONS = 1000
@@ -76,6 +77,8 @@ class Settings:
     refresh_effort: Any = SAMPLED  # EXACT where a sampled Hessian would be no cheaper
     coefficients: Any = None  # how many are real, if the rest are padding
     step_tolerance: Any = STEP_TOLERANCE
+    largest_radius: float = field(default=_LARGEST_RADIUS, metadata=STATIC)
+    in_step: bool = field(default=False, metadata=STATIC)  # whether it must be safe under `vmap`, and so without LAPACK
     gradient_tolerance: float = field(default=GRADIENT_TOLERANCE, metadata=STATIC)
     noise: float = field(default=0.0, metadata=STATIC)  # in the value: a rise within it counts as level
     confirm: bool = field(default=True, metadata=STATIC)  # whether the search must end on an exact Hessian
@@ -147,7 +150,8 @@ def step(state: State, trial: Derivatives, settings: Settings) -> State:
     xp = namespace(best.gradient)
     slope = _largest(best.gradient)
     damping = _DAMPING * slope / state.radius + _LEAST_DAMPING
-    model, newton_step, definite = _damped_newton_step(state.model, best.gradient, damping)
+    solve = _swept_newton_step if settings.in_step else _damped_newton_step
+    model, newton_step, definite = solve(state.model, best.gradient, damping)
     length = _largest(newton_step)
     next_step = newton_step * xp.minimum(1, state.radius / xp.maximum(length, TINY))
 
@@ -195,7 +199,7 @@ def _accept_or_reject(state: State, trial: Derivatives, settings: Settings) -> t
     is_computed = accept & has_hessian & (state.effort != GRADIENT)
 
     length = _largest(state.step)
-    widened = xp.minimum(xp.maximum(3 * length, state.radius), _LARGEST_RADIUS)
+    widened = xp.minimum(xp.maximum(3 * length, state.radius), settings.largest_radius)
     radius = _where(gain >= _GOOD_GAIN * predicted_gain, widened, state.radius)
     updated = _damped_bfgs(state.model, state.step, model_times_step, trial.gradient - best.gradient)
     best = best._replace(
@@ -312,6 +316,12 @@ def _damped_newton_step(model: Array, gradient: Array, damping: Array) -> tuple[
     if xp is np:
         return *((model, newton_step) if definite else turned_over()), definite
     return *jax.lax.cond(definite, lambda: (model, newton_step), turned_over), definite
+
+
+def _swept_newton_step(model: Array, gradient: Array, damping: Array) -> tuple[Array, Array, Array]:
+    """The same with no branch and no call to LAPACK. Negative curvature is mended on the diagonal."""
+    inverse, added = definite_inverse(model + damping * jnp.eye(len(model)))
+    return model + jnp.diag(added), -inverse @ gradient, ~added.any()
 
 
 def _cholesky_solve(matrix: Array, vector: Array) -> Array:
