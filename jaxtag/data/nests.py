@@ -94,8 +94,8 @@ def nest_codes(visits: Visits, days: int) -> np.ndarray:
     return codes
 
 
-def faults_of_visits(visits: Visits, freq: np.ndarray) -> list[Problem]:
-    """What no nest can have done. The columns may still be any numbers."""
+def faults_of_visits(visits: Visits, freq: np.ndarray, if_swapped: str = "") -> list[Problem]:
+    """What no nest can have done. The columns may still be any numbers. `if_swapped` is advice on 1 for success."""
     found, present, last_checked, fate = visits
     days = np.column_stack([found, present, last_checked])
     check = "Check the days against the nest's card."
@@ -111,8 +111,7 @@ def faults_of_visits(visits: Visits, freq: np.ndarray) -> list[Problem]:
         (
             (fate == 1) & (last_checked == present),
             "a nest that failed is still present at its last check",
-            "Give as LastChecked the visit that found the failure, at least a day after LastPresent. If a table "
-            'writes success as 1, say so with events={"1": "survived", "0": "failed"}.',
+            "Give as LastChecked the visit that found the failure, at least a day after LastPresent." + if_swapped,
         ),
         (freq < 0, "the frequency of a nest is negative", "Give the number of nests with these days and this fate."),
     ]

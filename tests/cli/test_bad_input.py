@@ -23,7 +23,7 @@ from jaxtag.engine.runtime.compilation import Program
         ("fit cjs Phi~time", "the data file must follow the family"),
         ("fit cjs absent.inp", "no such file"),
         ("fit cjs .", "cannot read it"),
-        ("fit cjs dipper.inp", "Name the frequency columns with --groups sex=Male,Female, and"),
+        ("fit cjs dipper.inp", "Name the frequency columns with --groups sex=Male,Female. Name"),
         ("fit cjs birds.inp Phi~sex + time", "'+' is not a formula"),
         ("fit cjs birds.inp p=1", "--fix p=1"),
         ("fit cjs birds.inp Phi~", "not a formula"),

@@ -102,7 +102,7 @@ def test_impossible_nests(refusal, row, words):
 def test_success_written_as_1(quietly, refusal, remedies):
     swapped = f"{HEADER}\n2,3,5,0\n1,4,4,1\n2,2,4,0\n"
     message = refusal(swapped)
-    assert "did not fail" in message
+    assert "still present at its last check" in message
     assert quietly(swapped, **remedies(message)[0]) == quietly(NESTS)
 
 

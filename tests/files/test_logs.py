@@ -29,6 +29,7 @@ def test_a_log_of_checks_gives_known_fates(quietly):
     assert quietly("\n".join([header, *rows[::-1]]), step="month") == data
     assert list(quietly(COLLARS.replace("-01,", "-15,"), step="month").ch) == MONTHS
     assert quietly(COLLARS.replace("date", "check_date"), step="month") == data
+    assert quietly(COLLARS.replace("status", "signal"), step="month", columns={"event": "signal"}) == data
 
 
 def test_checks_on_numbered_days(quietly):
@@ -96,6 +97,11 @@ def test_a_log_of_visits_gives_nests(quietly, text):
 @pytest.mark.parametrize("row", ["N1,2022-05-20,active,marsh", "N2,2022-05-20,failed,meadow"])
 def test_a_nest_has_one_end(refusal, row):
     assert "line 12" in refusal(VISITS + row)
+
+
+def test_the_final_fate_in_every_row_does_not_hide_the_visits(quietly):
+    text = "nest,visit,visit_date,status,fate\nA,1,2020-05-01,active,failed\nA,2,2020-05-05,failed,failed\n"
+    assert np.column_stack(quietly(text).visits).tolist() == [[1, 1, 5, 1]]
 
 
 def test_the_nest_of_a_ringed_chick_is_a_covariate(quietly):

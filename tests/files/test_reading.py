@@ -43,3 +43,21 @@ def test_limits_are_above_real_use_and_are_enforced(load, refusal, monkeypatch):
 def test_the_data_package_needs_neither_jax_nor_openpyxl():
     code = "import sys, jaxtag.files; sys.exit(bool({'jax', 'openpyxl'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "options"),
+    [
+        ("11 1 2.5 3;", "a.inp", {"covariates": ["mass"]}),
+        ("11 1;", "a.inp", {"groups": {"sex": ["Male", "Female"]}}),
+        ("id,entry,exit\nA,1,5", "a.csv", {"columns": {"fate": "Outcome"}}),
+        ("id,date\nA,13/07/2019\nA,07/13/2020", "a.csv", {"day_first": True}),
+        ("entry,exit,fate\n1,1,alive", "a.csv", {"step": "day"}),
+        ("FirstFound,LastPresent,LastChecked,Fate\n1,4,4,0", "a.csv", {"events": {"1": "survived", "0": "failed"}}),
+        ("id,d,y\nA,2001-12-01,2001\nA,2002-01-05,2001", "a.csv", {"columns": {"date": "d", "year": "y"}}),
+        ("id,Round\nA,1\nA,2", "a.csv", {"columns": {"occasions": "Round", "visit": "Round"}}),
+    ],
+)
+def test_no_error_advises_what_was_just_done(refusal, text, name, options):
+    message = refusal(text, name, **options)
+    assert not any(f"{option}=" in message for option in options), message

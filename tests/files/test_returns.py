@@ -156,6 +156,15 @@ def test_a_recovery_earlier_in_the_year_of_release_is_refused(refusal, totals):
     assert "line 7" in refusal(DATED + "B6,F,2002-08-09,2002-08-02", released=totals(), season="08-01")
 
 
+def test_returns_that_were_pasted_twice(refusal, totals):
+    assert "second row" in refusal(RETURNS + RETURNS.split("\n", 1)[1], released=totals())
+
+
+def test_the_kind_of_tag_may_be_a_group(quietly, totals):
+    text = frame(RETURNS).drop(columns="band").rename(columns={"sex": "tag"}).to_csv(index=False)
+    assert np.array_equal(quietly(text, released=totals(TOTALS.replace("sex", "tag"))).recovered, EXPECTED.recovered)
+
+
 def test_a_mistyped_year_is_doubted(doubted, totals):
     assert "line 7" in doubted(RETURNS + "B6,F,2001,2030", released=totals())[1]
 

@@ -114,6 +114,7 @@ def test_sessions_in_uneven_years(doubted, quietly, remedies):
         ([2019.1, 2019.2, 2020.2], [1, 1]),
         ([101, 102, 201, 202], [1, 1, 1]),
         ([11, 12, 21, 22], [1, 1, 1]),
+        ([120, 1119, 1219], [999, 100]),
     ],
 )
 def test_codes_of_sessions_are_no_times(doubted, quietly, remedies, codes, expected):
@@ -143,7 +144,8 @@ def test_monthly_sessions_may_drift(quietly, doubted):
 
 @pytest.mark.parametrize("header", ["period", "Trip", "session_no"])
 def test_other_words_for_a_session(quietly, header):
-    assert quietly(trapping(**{header: range(1, 6)})) == quietly(trapping(session=range(1, 6)))
+    text = trapping(**{header: range(1, 6)})
+    assert quietly(text) == quietly(text.replace("night", "occasion")) == quietly(trapping(session=range(1, 6)))
 
 
 def test_codes_in_the_headers_of_occasions(doubted):

@@ -35,7 +35,8 @@ CONTRADICTIONS = {
     "harvested": csv(RETURNS, harvested=[0, 1, 1]),
     "removed": csv(HISTORIES, removed=[0, 1, 0]),
     "fate": "y2001,y2002,fate\n1,1,died\n1,0,released\n",
-    "season": csv(RECORDS, season=["2001a", "2001b", "2002a", "2002b", "2003a", "2003a"]),
+    "season": csv(RECORDS, season=["spring", "fall"] * 3),
+    "month": csv(RECORDS, month=[5, 6] * 3, night=[1, 2, 2, 1, 3, 1]),
     "primary": csv(RECORDS, primary=[1, 2, 1, 2, 1, 2]),
     "survey": nights("survey", [1, 2, 3]),
     "Fang": nights("Fang", ["Mai", "Juni", "Juli"]),
@@ -57,7 +58,8 @@ def test_a_contradiction_is_named_until_it_is_settled(doubted, quietly, remedies
         csv(RECORDS, event=[*["captured"] * 5, "dead"], dead=[1, 0, 1, 0, 0, 1]),
         csv(RECORDS, nest_fate=["fledged", "depredated"] * 3),
         csv(RECORDS, period=["before"] * 4 + ["after"] * 2),
-        csv(RECORDS, season=["wet", "dry"] * 3, visit=[1, 2, 2, 1, 3, 1]),
+        csv(RECORDS, month=[5, 6] * 3),
+        csv(RECORDS, visit=[1, 2, 2, 1, 3, 1]),
         csv(RECORDS, mate_band=["K2", "K1", "K3", "K1", "K1", "K2"]),
         csv(RECORDS, pit=["p1", "p2", "p1", "", "p2", "p1"]),
         csv(TELEMETRY, cause=["", "predation", ""], collar_status=["dead", "", ""]),
@@ -85,6 +87,22 @@ def test_dates_under_any_header_check_the_intervals(load, remedies, time):
     with pytest.warns(jt.JaxtagWarning):
         message = load(text).warnings[-1]
     assert remedies(message)[0]["intervals"] == pytest.approx([1, 3], abs=0.01)
+
+
+@pytest.mark.parametrize("time", [{"Jahr": [2016, 2017, 2020]}, {"year": 2019, "month": [1, 2, 5]}])
+def test_years_and_months_check_the_intervals(doubted, remedies, time):
+    first, second = remedies(doubted(csv({"tag": "A", "session": [1, 2, 3], "night": 2} | time))[1])[0]["intervals"]
+    assert second / first == pytest.approx(3, abs=0.15)
+
+
+def test_a_date_of_death_may_be_a_recovery(doubted, quietly, remedies):
+    text = "tag,date,death_date\nA,2001-03-13,2002-05-01\nB,2002-03-13,\n"
+    assert list(quietly(text, **remedies(doubted(text)[1])[0]).ch) == ["1001", "0010"]
+
+
+def test_the_year_of_marking_is_not_that_of_each_record(quietly):
+    for header, times in [("encounter_year", [2001, 2002]), ("date", ["2001-06-01", "2002-06-01"])]:
+        assert list(quietly(csv({"band": "A", "banding_year": 2001, header: times})).ch) == ["11"]
 
 
 def test_a_column_that_changes_between_captures_makes_no_populations(quietly, tmp_path):
@@ -116,6 +134,7 @@ def test_a_file_of_only_the_recovered_asks_for_the_others(refusal, doubted):
     rows = [f"B{each},2001,banded\nB{each},{2001 + each % 3},shot\n" for each in range(12)]
     assert "released=" in refusal("band,year,event\n" + "".join(rows))
     assert "released=" in refusal("band,year,event\nB1,2002,shot\nB2,2003,shot\n")
+    assert "released=" in refusal(csv({"band": range(1, 13), "banding_year": 2001, "year": [2001, 2002] * 6}))
     assert "released=" in doubted("ch,freq\n1100,9\n1001,4\n0011,7\n", layout="LDLD")[1]
 
 

@@ -25,7 +25,7 @@ from jaxtag.files.vocabulary import ALIVE, DEAD, DIED, EVENTS, REMOVED, answers_
 
 _OF_FATE = re.compile(r"fate|status|outcome|event|condition|disposition|cause|result|^how|^state$")
 _OF_OTHERS = re.compile(r"nest|brood|breed|clutch|^mate|partner|chick|offspring|mother|collar|^tag|battery")
-_END = "(?:death|dead|died|mortality|mort|recovery|recovered|harvest|harvested|kill|killed|failure|failed|removal)"
+_END = "(?:death|dead|died|mortality|mort|recovery|recovered|harvest|harvested|kill|killed|shot|failure|failed|removal)"
 _DETAIL = "(?:date|day|year|yr|cause)"
 _OF_AN_END = re.compile(rf"{_DETAIL}(?:of)?(?:found)?{_END}|{_END}{_DETAIL}")
 _NO_DETAIL = {"0", "-", ".", "no", "none", "alive", "censored", "survived"}
@@ -56,7 +56,8 @@ def check_unused(table: Table, understood: Understood) -> None:
         index, labels = distinct(column)
         for doubt_of in (_fate, _time, _identity):
             if doubt := doubt_of(table, understood, name, index, labels):
-                remedy = as_covariate(table, name, {})
+                # Beside totals, the option covariates names the columns of those.
+                remedy = as_covariate(table, name, {}) if table.options.released is None else 'columns={"fate": None}'
                 table.options.warn(table.origin, f"{doubt} If '{name}' is only a covariate, say so with {remedy}.")
                 break
         else:
@@ -79,6 +80,9 @@ def _fate(table: Table, understood: Understood, name: str, index: np.ndarray, la
         "histories": "Enter a death in the history, and a removal as a negative frequency.",
         "occasions": "Enter a death in the history, and a removal as a negative frequency.",
     }.get(table.form, "Make the columns agree.")
+    has_one_row_each = table.form == "records" and len(understood.names) == table.rows
+    if has_one_row_each and _OF_AN_END.fullmatch(key(name)) and re.search("date|year|yr", key(name)):
+        remedy = f'If each row is a tag with its release and its recovery, pass columns={{"recovery": "{name}"}}.'
     if (uncounted := (said == DIED) & ~ended).any():
         row = int(uncounted.argmax())
         return (
@@ -129,35 +133,52 @@ def _time(table: Table, understood: Understood, name: str, index: np.ndarray, la
     if table.options.calendar(table.origin) or {each.casefold() for each in labels} <= _TIME_OF_DAY:
         return None
     records = pd.DataFrame({"animal": understood.animal, "occasion": placed.occasion, "level": index})
-    is_trip = bool(headers.TRIP.fullmatch(key(name)))
-    is_round = bool(headers.ROUND.fullmatch(key(name)))
-    if not (is_trip or is_round or placed.unit in ("visits", "sessions")):
+    divides = {"days": _pools_days, "years": _splits_years}.get(placed.unit, _splits_visits)
+    if not divides(table, placed, records, name, labels):
         return None
+    role = "visit" if placed.unit == "days" and not headers.TRIP.fullmatch(key(name)) else "session"
+    advice = f"pass columns={json.dumps({role: name}, ensure_ascii=False)}"
+    if placed.unit == "years" and not placed.is_dated and not table.candidates("visit"):
+        advice = "number the occasions of the whole study in a column 'visit', in place of the years"
+    elif role in table.options.columns or placed.unit == "sessions" or _are_dates(name, labels):
+        advice = f"number the {role}s of the whole study in a column '{role}'"
+    return (
+        f"the {placed.unit} are the occasions, but '{name}' seems to divide the time in another way. "
+        f"If it does, {advice}."
+    )
+
+
+def _pools_days(table: Table, placed: Placed, records: pd.DataFrame, name: str, labels: list[str]) -> bool:
+    """Whether a column such as `survey` gives other occasions than the days do."""
+    if not (headers.TRIP.fullmatch(key(name)) or headers.ROUND.fullmatch(key(name))):
+        return False
+    return len(records.drop_duplicates(["occasion", "level"])) > min(placed.occasions, len(labels))
+
+
+def _splits_years(table: Table, placed: Placed, records: pd.DataFrame, name: str, labels: list[str]) -> bool:
+    """Whether a column marks several spells of fieldwork in a year. Mere visits are meant to be pooled."""
+    has_nights = key(name) == "month" and bool(set(table.candidates("visit")) - set(table.candidates("day")))
+    is_trip = bool(headers.TRIP.fullmatch(key(name))) or has_nights
+    if not (is_trip or headers.ROUND.fullmatch(key(name))) or table.options.columns.get("year"):
+        return False
+    if records.groupby("occasion")["level"].nunique().max() < 2:
+        return False
+    if is_trip and (not placed.is_dated or all(each[-1:].isdigit() for each in labels)):
+        return True
+    spans = pd.Series(placed.order).groupby(records["level"]).agg(["min", "max"]).sort_values("min").to_numpy()
+    return bool((spans[1:, 0] > spans[:-1, 1]).all()) and len(labels) <= 4 * placed.occasions
+
+
+def _splits_visits(table: Table, placed: Placed, records: pd.DataFrame, name: str, labels: list[str]) -> bool:
+    """Whether a column tells apart visits that have the same number, as a session would."""
+    if placed.unit == "visits" and (headers.TRIP.fullmatch(key(name)) or headers.ROUND.fullmatch(key(name))):
+        return bool(records.groupby("occasion")["level"].nunique().max() > 1)
+    # Under any header: hardly an animal is caught twice in a night, unless two nights have the same number.
+    twice = records.duplicated(["animal", "occasion"]).sum()
+    if twice <= 0.05 * table.rows or records.duplicated().sum() > 0.1 * twice:
+        return False
     pairs = len(records.drop_duplicates(["occasion", "level"]))
-    splits = pairs > records["occasion"].nunique()
-    role = None
-    if placed.unit == "days" and (splits or pairs > len(labels)):
-        role = "session" if is_trip else "visit"
-    elif placed.unit == "years" and splits and not table.options.columns.get("year"):
-        spans = pd.Series(placed.order).groupby(index).agg(["min", "max"]).sort_values(["min", "max"]).to_numpy()
-        in_turn = (spans[1:, 0] >= spans[:-1, 1]).all() and len(labels) <= 4 * placed.occasions
-        is_numbered = is_trip and all(each[-1:].isdigit() for each in labels)
-        role = "session" if in_turn or is_numbered else None
-    elif placed.unit in ("visits", "sessions") and splits:
-        # Hardly any animal is caught twice in a night, unless two nights have the same number.
-        twice = records.duplicated(["animal", "occasion"]).sum()
-        parts_them = twice > 0.05 * table.rows and records.duplicated().sum() <= 0.1 * twice
-        is_shared = 2 * pairs <= table.rows and pairs > 0.7 * len(labels) * placed.occasions
-        is_word = placed.unit == "visits" and (is_trip or is_round)
-        role = "session" if is_word or (parts_them and (is_shared or _are_dates(name, labels))) else None
-    if role is None:
-        return None
-    advice = f"If it does, pass columns={json.dumps({role: name}, ensure_ascii=False)}."
-    if role in table.options.columns or placed.unit == "sessions":
-        advice = f"If it does, give each {role} of the whole study a number of its own."
-    elif _are_dates(name, labels):
-        advice = "If it does, number the sessions in a column 'session'."
-    return f"the {placed.unit} are the occasions, but '{name}' seems to divide the time in another way. {advice}"
+    return _are_dates(name, labels) or 0.7 * len(labels) * placed.occasions < pairs <= table.rows / 2
 
 
 def _are_dates(name: str, labels: list[str]) -> bool:
@@ -165,24 +186,27 @@ def _are_dates(name: str, labels: list[str]) -> bool:
 
 
 def _check_dates(table: Table, understood: Understood, name: str, index: np.ndarray, labels: list[str]) -> None:
-    """Where numbers give the occasions, dates beside them show whether the intervals are right."""
+    """Where numbers give the occasions, dates or years beside them show whether the intervals are right."""
     placed = understood.placed
-    if placed is None or placed.texts.dtype.kind == "M" or not _are_dates(name, labels):
+    if placed is None or placed.is_dated or table.options.intervals is not None:
         return
-    if placed.unit == "years" and placed.begin_time >= 1000:
+    are_years = all(re.fullmatch(r"(?:19|20)\d\d", each) for each in labels)
+    if (placed.unit == "years" and placed.begin_time >= 1000) or not (are_years or _are_dates(name, labels)):
         return
     filled = np.flatnonzero(~flags(labels, MISSING.__contains__)[index])
-    if not filled.size or table.options.intervals is not None:
-        return
+    texts = np.array([each + "-01-01" * are_years for each in labels], dtype=object)[index[filled]]
     try:
-        dates = parse_dates(np.array(labels, dtype=object)[index[filled]], table.origin.take(filled), table.options)
+        dates = parse_dates(texts, table.origin.take(filled), table.options) if filled.size else None
     except JaxtagError:
-        return  # it stays an ordinary covariate
+        dates = None  # it stays an ordinary covariate
+    if dates is None:
+        return
     times = np.append(0, np.cumsum(placed.intervals or np.ones(placed.occasions - 1)))[placed.occasion]
-    starts = pd.Series(dates).groupby(times[filled]).min()
-    days = starts.to_numpy(dtype="datetime64[D]")
-    if (np.diff(days).astype(int) > 0).all() and (placed.unit != "visits" or np.ptp(days).astype(int) > _LONG_STUDY):
-        check_spacing(table, f"occasions, by their dates in '{name}',", days, np.diff(starts.index))
+    spans = pd.Series(dates).groupby(times[filled]).agg(["min", "max"])
+    starts, ends = spans.to_numpy(dtype="datetime64[D]").T
+    # Dates that overlap from one occasion to the next are of something else, such as birth.
+    if (starts[1:] > ends[:-1]).all() and (placed.unit != "visits" or np.ptp(starts).astype(int) > _LONG_STUDY):
+        check_spacing(table, f"occasions, to judge by '{name}',", starts, np.diff(spans.index))
 
 
 def _identity(table: Table, understood: Understood, name: str, index: np.ndarray, labels: list[str]) -> str | None:

@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from jaxtag.data.labels import distinct, flags, label
+from jaxtag.data.labels import distinct, flags, key, label
 from jaxtag.files.checks.dates import check_stray_days
 from jaxtag.files.tables.dates import make_date, month_number, parse_dates
-from jaxtag.files.tables.headers import years
+from jaxtag.files.tables.headers import OF_RELEASE, years
 from jaxtag.files.tables.table import Table
 from jaxtag.files.times.placed import Placed
 from jaxtag.files.times.seasons import Season, calendar_years, check_whole, stated_season
@@ -59,7 +59,8 @@ def dates_of(table: Table, check_years: bool = True) -> np.ndarray | None:
             table.columns["year"] = column
             return None
         dates = parse_dates(column, table.origin, table.options)
-        if check_years and (name := table.find("year")) is not None:
+        # The year in which an animal was marked is not that of its later records.
+        if check_years and (name := table.find("year")) is not None and not OF_RELEASE.match(key(name)):
             _check_years(table, name, dates)
         return dates
     if any(table.find(role) is None for role in ("year", "month", "day")):

@@ -26,8 +26,8 @@ _ROLES: Mapping[str, set[str]] = {
     "nests": {*headers.NEST_ROLES, "fate", "freq", "animal"},
     "telemetry": {*headers.TELEMETRY_ROLES, "freq", "animal"},
     "returns": {"release", "recovery", "released", "animal", "freq"},
-    "collar log": {"animal", "date", "year", "month", "day", "fate"},
-    "nest log": {"nest", "animal", "date", "year", "month", "day", "fate"},
+    "collar log": {"animal", "date", "year", "month", "day", "fate", "event"},
+    "nest log": {"nest", "animal", "date", "year", "month", "day", "fate", "event"},
 }
 _SAMPLE = 1000
 
@@ -39,9 +39,10 @@ def choose_form(table: Table) -> str:
         if role != "occasions" and not (role == "released" and table.options.released is not None):
             table.named(name, "columns")
     if len(alone := stated.get("occasions", ())) == 1 and _has(table, "animal") and not _may_be_matrix(table):
+        advice = f'If one column holds the occasion of each record, pass columns={{"visit": "{alone[0]}"}} instead.'
         raise table.origin.error(
-            "occasions lists the columns of a table that has one for each occasion. If a single column holds the "
-            f'occasion of each record, pass columns={{"visit": "{alone[0]}"}}.'
+            "occasions lists the columns of a table that has one for each occasion. "
+            + ("Leave it out." if "visit" in stated else advice)
         )
     form = _stated_form(table, set(stated)) or _likeliest_form(table)
     if form == "records" or (form == "occasions" and not runs_of(table)) or table.form == "nest log":
@@ -93,7 +94,9 @@ def _stated_form(table: Table, roles: set[str]) -> str | None:
 def _kind_of_log(table: Table) -> str | None:
     """Whether rows with a name, a day and a fate are checks of nests or of collars, and not captures."""
     options = table.options
-    if not _has(table, "fate") or not (_has(table, "date") or _has(table, "day")):
+    if not _has(table, "fate") or not (
+        _has(table, "day") or headers.dates_of_checks(list(table.columns), options.columns)
+    ):
         return None
     words = set().union(*(words_in(table, name) for name in table.all_candidates("fate")))
     # Ringed chicks have a nest too, and a column `id` may name anything.
@@ -197,10 +200,12 @@ def _are_returns(table: Table) -> bool:
         digits = 1 if re.search("year|yr", key(name)) else 4
         if len(times) and (times.str.count(r"\d") >= digits).mean() < 0.5:
             return False
-    names = table.candidates("animal")
-    rows_each = np.bincount(distinct(table.columns[names[0]])[0]) if names else np.ones(1)
+    if not _may_be_records(table):
+        return True
     # Animals with several rows make field records, unless the column gives only the kind of tag.
-    return bool(rows_each.mean() < 1.1 or (len(rows_each) <= 5 and rows_each.mean() > 10 and not _has(table, "event")))
+    rows_each = np.bincount(distinct(table.columns[table.candidates("animal")[0]])[0])
+    is_kind = len(rows_each) <= 5 and rows_each.mean() > 10 and not _has(table, "event")
+    return bool(rows_each.mean() < 1.1 or is_kind)
 
 
 def _records_or_occasions(table: Table, run: dict[str, int], share: float) -> str:

@@ -57,7 +57,7 @@ def fates_of(table: Table, of_nests: bool, of_checks: bool = False) -> np.ndarra
 
     def tells_of_deaths(name: str) -> bool:
         fates = set(map(meanings(name).get, map(word_of, distinct(table.columns[name])[1])))
-        return DIED in fates and None not in fates
+        return DIED in fates and None not in fates and (ALIVE in fates or not of_checks)
 
     # A column `status` may say where an animal went, and leave its death to another.
     telling = [name for name in table.all_candidates("fate") if tells_of_deaths(name)]
@@ -67,11 +67,14 @@ def fates_of(table: Table, of_nests: bool, of_checks: bool = False) -> np.ndarra
         raise table.origin.error('there is no column \'fate\'. Add it, or name it with columns={"fate": "Outcome"}.')
     if name not in likeliest:
         table.options.notes.append(f"The fates are in '{name}', because '{likeliest[0]}' does not give them.")
+    is_coded = words_in(table, name) & (_BY_CONVENTION.keys() - own.keys())
+    fates = _translate(
+        table, name, meanings(name), "fate", "failed or survived" if of_nests else "dead, alive or censored"
+    )
     # The days of a nest, and the order of checks, refuse a code that was read the wrong way round.
-    if not of_nests and not of_checks and words_in(table, name) & (_BY_CONVENTION.keys() - own.keys()):
+    if is_coded and not of_nests and not of_checks:
         _tell_coding(table, name, meanings(name)["1"] == DIED)
-    choices = "failed or survived" if of_nests else "dead, alive or censored"
-    return _translate(table, name, meanings(name), "fate", choices)
+    return fates
 
 
 def words_in(table: Table, name: str) -> set[str]:

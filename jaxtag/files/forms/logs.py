@@ -20,6 +20,7 @@ from jaxtag.files.forms.events import fates_of
 from jaxtag.files.forms.nests import nests_on
 from jaxtag.files.forms.telemetry import BIAS, chosen_step, known_fates
 from jaxtag.files.tables.dates import days_or_dates
+from jaxtag.files.tables.headers import dates_of_checks
 from jaxtag.files.tables.table import ROW_NAMES, Table
 from jaxtag.files.times.steps import DAY, Step
 from jaxtag.files.vocabulary import ALIVE, DIED, LEFT, NOT_FOUND
@@ -121,7 +122,8 @@ def _spells(table: Table, header: str | None, of_nests: bool) -> _Spells:
 
 def _times(table: Table) -> np.ndarray:
     """The date of each check, or the number of its day."""
-    if table.candidates("date"):
+    if found := dates_of_checks(list(table.columns), table.options.columns):
+        table.options.columns = {**table.options.columns, "date": table.find("date") or found[0]}
         return days_or_dates(table, ["date"])[0]
     dates = dates_of(table)
     return days_or_dates(table, ["day"])[0] if dates is None else dates

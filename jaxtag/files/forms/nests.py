@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxtag.data.covariates import factor
 from jaxtag.data.histories import Histories
-from jaxtag.data.labels import MISSING, distinct, flags, key
+from jaxtag.data.labels import MISSING, distinct, flags, key, label
 from jaxtag.data.nests import AGE_ON_DAY_1, NEST_AGE, Visits, faults_of_visits, from_visits
 from jaxtag.data.origin import Origin, Refusals
 from jaxtag.files.checks.unused import Understood
@@ -49,13 +49,15 @@ def _fill_last_checks(table: Table, failed: np.ndarray | None) -> None:
 def nests_on(table: Table, days: np.ndarray, fate: np.ndarray, freq: np.ndarray, frame: pd.DataFrame) -> Histories:
     """Nests from their three days or dates, [3, nests]."""
     options, origin = table.options, table.origin
-    if days.dtype.kind == "M":
-        dates = days
-        order = Visits._make([*(dates - dates.min()).astype(int) + 1, fate])
-        origin.refuse(
-            faults_of_visits(order, freq), lambda row: f"{', '.join(map(str, dates[:, row]))}, fate {fate[row]}"
-        )
-        days = _days_of_the_season(table, dates, frame)
+    is_dated = days.dtype.kind == "M"
+    numbers = (days - days.min()).astype(int) + 1 if is_dated else days
+    if_swapped = ' If the table writes success as 1, say so with events={"1": "survived", "0": "failed"}.'
+    origin.refuse(
+        faults_of_visits(Visits._make([*numbers, fate]), freq, if_swapped * (not options.events)),
+        lambda row: f"{', '.join(map(label, days[:, row]))}, {'failed' if fate[row] else 'did not fail'}",
+    )
+    if is_dated:
+        days = _days_of_the_season(table, days, frame)
     elif options.season is not None:
         raise origin.error("season needs dates, but the days are numbered already. Leave it out.")
     return nests_from(Visits(days[0], days[1], days[2], fate), freq, frame, origin, options)

@@ -91,7 +91,7 @@ def read_records(table: Table) -> Histories:
     first = order[np.append(True, np.diff(animal[order]) > 0)]
     frame = _without_reports(table, frame, states, live)
     frame = at_first_capture(frame, animal, first, table, show)
-    if placed.texts.dtype.kind == "M":
+    if placed.is_dated:
         options.on_use[FOLLOWED] = (
             f"{origin.source}: an animal counts as having survived the whole of any interval in which it has a record, "
             "even if it was lost during it. If the records are checks that found it alive or dead, give a step in "

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtag.data.labels import distinct, key, label, labels_of
 from jaxtag.data.recoveries import Cohorts, Recoveries, from_cohorts
 from jaxtag.files.checks.identities import naming_column
+from jaxtag.files.checks.outcomes import SEVERAL
 from jaxtag.files.checks.unused import Understood, check_unused
 from jaxtag.files.columns import remaining_covariates
 from jaxtag.files.forms.by_animal import set_aside_reports
@@ -37,7 +38,7 @@ def read_returns(table: Table) -> Recoveries:
     def show(row: int) -> str:
         return f"released {release.cells[row] or '(empty)'}, recovered {recovery.cells[row] or '(empty)'}"
 
-    freq = _frequencies(table, named=_take_tags(table))
+    freq = _frequencies(table, named=_take_tags(table, totals))
     _check_times(table, season, release, recovery, show)
     if totals is None:
         if recovered.all():
@@ -77,9 +78,17 @@ def time_columns(table: Table) -> tuple[list[str], list[str]]:
     release, recovery = table.candidates("release"), table.candidates("recovery")
     plain = [name for role in ("date", "year") for name in table.all_candidates(role)]
     plain = [name for name in plain if name not in table.all_candidates("release") + table.all_candidates("recovery")]
-    if table.options.released is not None and release:
-        return release, recovery or plain[:1]
+    if release and not recovery and (table.options.released is not None or _has_no_recapture(table, release, plain)):
+        return release, plain[:1]
     return release or plain[:1], recovery
+
+
+def _has_no_recapture(table: Table, release: list[str], plain: list[str]) -> bool:
+    """Whether each of many animals has one row, which is dated apart from its release. Field records are not so."""
+    names = table.candidates("animal")
+    if not names or not plain or not len(distinct(table.columns[names[0]])[1]) == table.rows >= SEVERAL:
+        return False
+    return bool((labels_of(table.columns[release[0]]) != labels_of(table.columns[plain[0]])).any())
 
 
 def _times(table: Table, season: Season) -> list[When]:
@@ -106,12 +115,13 @@ def _times(table: Table, season: Season) -> list[When]:
     return times
 
 
-def _take_tags(table: Table) -> bool:
+def _take_tags(table: Table, totals: Totals | None) -> bool:
     """Take the column that names the tags, if there is one. A tag comes back only once."""
     if not table.candidates("animal") or (name := naming_column(table)) is None:
         return False
     index, labels = distinct(table.columns[name])
-    if 2 * len(labels) <= table.rows and "animal" not in table.options.columns:
+    is_group = totals is not None and key(name) in map(key, totals.groups)
+    if is_group or (5 * len(labels) < table.rows and "animal" not in table.options.columns):
         return False  # a kind of tag, and not its number
     del table.columns[name]
     again = pd.Series(index).duplicated().to_numpy() & filled(np.array(labels, dtype=object))[index]

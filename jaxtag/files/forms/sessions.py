@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtag.data.labels import MISSING, distinct, flags, key, label
 from jaxtag.files.checks.dates import check_stray_days
 from jaxtag.files.forms.calendar import dates_of
+from jaxtag.files.tables.dates import month_number
 from jaxtag.files.tables.headers import TRIP, has_visits_alone, years
 from jaxtag.files.tables.table import Table
 from jaxtag.files.times.placed import Placed
@@ -77,7 +78,8 @@ def place_in_sessions(table: Table) -> Placed | None:
         return placed  # a closed population
     between = options.intervals
     if between is None:
-        between = _between(table, numbers, session, year, dates, anew=len(sizes) > len(labels))
+        known = _months(table, year, session) if dates is None else dates
+        between = _between(table, numbers, session, year, known, anew=len(sizes) > len(labels))
     intervals = _with_visits(list(np.ravel(between)), sizes)
     _tell_labels(
         table, [labels[index[(session == each).argmax()]] for each in range(len(sizes))], numbers[0], intervals
@@ -87,11 +89,13 @@ def place_in_sessions(table: Table) -> Placed | None:
 
 def _trip_column(table: Table) -> str | None:
     """A numbered column such as `period`, where visits are all else that tells the time and their numbers recur."""
-    if "session" in table.options.columns or not has_visits_alone(table.candidates):
+    visit = table.candidates("visit")
+    other_times = {name for role in ("date", "year", "month") for name in table.candidates(role)} - set(visit)
+    if "session" in table.options.columns or not visit or other_times:
         return None
-    visits = distinct(table.columns[table.candidates("visit")[0]])[0]
+    visits = distinct(table.columns[visit[0]])[0]
     for name in table.columns:
-        if TRIP.fullmatch(key(name)) and not table.options.is_covariate(name) and name not in table.candidates("visit"):
+        if TRIP.fullmatch(key(name)) and not table.options.is_covariate(name) and name not in visit:
             index, labels = distinct(table.columns[name])
             if _numbers_in(labels) is not None and pd.Series(index).groupby(visits).nunique().max() > 1:
                 return name
@@ -191,6 +195,19 @@ def _visits(table: Table, name: str, session: np.ndarray) -> np.ndarray:
     # Visits that all have high numbers, such as days of the year, were not counted from 1.
     own_start = numbered_through or numbers.min() > 3
     return (numbers - (spans[session, 0] if own_start else min(numbers.min(), 1))).astype(int)
+
+
+def _months(table: Table, year: np.ndarray | None, session: np.ndarray) -> np.ndarray | None:
+    """The first of each record's month, if years and months are given and several sessions share a year."""
+    if year is None or not np.isfinite(year).all() or not table.candidates("month"):
+        return None
+    index, labels = distinct(table.columns[table.candidates("month")[0]])
+    month = np.array([month_number(each) or 0 for each in labels])[index]
+    months = (12 * (year - 1970) + month - 1).astype(int)
+    starts = pd.DataFrame({"year": year, "month": months}).groupby(session).min()
+    if not month.all() or starts["year"].is_unique or (np.diff(starts["month"]) <= 0).any():
+        return None
+    return months.astype("datetime64[M]").astype("datetime64[D]")
 
 
 def _between(

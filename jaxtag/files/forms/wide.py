@@ -194,7 +194,7 @@ def times_of(table: Table, run: dict[str, int]) -> dict[str, Any]:
             )
         if (decoded := steps_of_codes(np.array(numbers))) is not None:
             warn_of_codes(table, "headers", np.array(numbers), decoded)
-            return times
+            return times if (decoded == 1).all() else times | {"intervals": decoded.tolist()}
         table.options.notes.append(f"The intervals follow the years, since {gap}.")
         times["intervals"] = steps.tolist()
     return times

@@ -108,17 +108,20 @@ def _histories(records: Records, groups: Any, names: list[str], occasions: int |
     )
     if usual != wanted:
         found = f"each history is followed by {usual - 1} numbers ({origin.place(0)}: {shorten(records.text(0))})"
-        said = (
-            "and it is ambiguous which are the frequencies of groups and which are covariates"
-            if groups is None and not names
-            else f"but the options account for {wanted - 1} ({len(table)} as frequencies, {len(names)} as covariates)"
-        )
-        raise origin.error(
-            f'{found}, {said}. Name the frequency columns with groups={{"sex": ["Male", "Female"]}} '
-            '(--groups sex=Male,Female), and the columns after them with covariates=["mass"] (--covariates mass).'
-            + " Two factors each need a label for every column, as in sex M, M, F, F with site A, B, A, B."
-            * (table.shape[1] > 1)
-        )
+        remedies = {
+            "groups": 'Name the frequency columns with groups={"sex": ["Male", "Female"]} (--groups sex=Male,Female).',
+            "covariates": 'Name the columns after the frequencies with covariates=["mass"] (--covariates mass).',
+        }
+        said = "and it is ambiguous which are the frequencies of groups and which are covariates."
+        if groups is not None or names:
+            said = (
+                f"but the options account for {wanted - 1} ({len(table)} as frequencies, {len(names)} as covariates). "
+                f"List {abs(usual - wanted)} {'more' if usual > wanted else 'fewer'}."
+            )
+        advice = [text for name, text in remedies.items() if getattr(options, name) is None and usual > wanted]
+        if table.shape[1] > 1:
+            advice.append("Two factors each need a label for every column, as in sex M, M, F, F with site A, B, A, B.")
+        raise origin.error(" ".join([f"{found},", said, *advice]))
     if len({*names, *table.columns}) < len(names) + table.shape[1]:
         raise origin.error("groups and covariates use one name twice. Give each column its own.")
 

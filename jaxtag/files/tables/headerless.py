@@ -103,9 +103,10 @@ def _middle(columns: list[list[str]], before: int, histories: list[str], origin:
         labels = list(zip(histories, *columns[1:], strict=True))
         repeats = len(set(labels)) < len(labels) and not options.covariates
         if "0" in columns[0] or (repeats and not set(columns[0]) <= {"1", "-1"}):
+            advice = "list it before the others" if options.covariates else 'name it with covariates=["mass"]'
             options.warn(
                 origin,
                 f"there are no headers, and column {before + 1} is taken for the number of animals with each history. "
-                'If it is a covariate, name it with covariates=["mass"]. If not, add the headers ch and freq.',
+                f"If it is a covariate, {advice}. If not, add the headers ch and freq.",
             )
     return names

@@ -11,7 +11,7 @@ from jaxtag.data.covariates import ANIMAL_NAMES
 from jaxtag.data.labels import distinct, key, label
 
 _RELEASE = "(?:released?|rel|band(?:ing|ed)?|ring(?:ing|ed)?|tag(?:ging|ged)?|mark(?:ing|ed)?|b)"
-_RECOVERY = "(?:recovery|recovered|recov|return(?:ed)?|harvest(?:ed)?|report(?:ed)?|finding|r)"
+_RECOVERY = "(?:recovery|recovered|recov|return(?:ed)?|harvest(?:ed)?|report(?:ed)?|finding|shot|r)"
 _MET_AGAIN = "(?:recaptured?|recap|rec|encounter(?:ed)?|enc)"
 
 
@@ -31,7 +31,12 @@ _ROLES = {
     "animal": ["animal(?:id)?", "individual(?:id)?", ANIMAL_NAMES.pattern.rsplit("|id|", 1)[0], "id|idno|idnumber"],
     "nest": ["nest(?:id|no|nr|num|number|code|name)?"],
     "date": ["date", "(?:encounter|event|capture|obs|observation|sighting)date|datetime|timestamp"],
-    "year": ["year", "yr|(?:release|banding|ringing|tagging|tag|capture|encounter)year|yearreleased", "occasion"],
+    "year": [
+        "year",
+        "yr|(?:capture|encounter)year",
+        "(?:release|banding|ringing|tagging|tag)year|yearreleased",
+        "occasion",
+    ],
     "month": ["month"],
     "day": ["day"],
     "event": ["event", "eventtype|encounter|encountertype|recordtype", "fate|status|type"],
@@ -56,7 +61,7 @@ _ROLES = {
         "(?:nest|final)?fate",
         "outcome|status|event",
         "dead|died|death|mortality|failed|failure",
-        "(?:is)?(?:dead|alive)|survived|censored|success|successful",
+        "(?:is)?(?:dead|alive)|survived|censored|active|success|successful",
     ],
 }
 NEST_ROLES = ("first_found", "last_present", "last_checked")
@@ -92,6 +97,8 @@ def candidates(names: Sequence[str], role: str, chosen: Mapping[str, Any]) -> li
 
 def ranked(names: Sequence[str], role: str, chosen: Mapping[str, Any]) -> list[list[str]]:
     """All the headers that suit a role, in ranks from the likeliest down."""
+    if role == "fate" and role not in chosen and chosen.get("event"):
+        return ranked(names, "event", chosen)
     if role in chosen:
         wanted = chosen[role]
         alike = [name for name in names if wanted is not None and name and key(name) == key(wanted)]
@@ -102,6 +109,11 @@ def ranked(names: Sequence[str], role: str, chosen: Mapping[str, Any]) -> list[l
     if role == "date" and not any(candidates(names, other, chosen) for other in ("year", "session", "visit")):
         ranks.append([name for name, word in free if _OTHER_DATE.fullmatch(word)])
     return [rank for rank in ranks if rank]
+
+
+def dates_of_checks(names: Sequence[str], chosen: Mapping[str, Any]) -> list[str]:
+    """The headers that may date a log, in which the number of a visit or its year would not do."""
+    return candidates(names, "date", chosen) or [name for name in names if _OTHER_DATE.fullmatch(key(name))]
 
 
 def series(names: Sequence[str]) -> dict[str, dict[str, int]]:
@@ -168,7 +180,7 @@ def form_of(cells: Sequence[Any], chosen: Mapping[str, Any], surely_headers: boo
         return "telemetry"
     if records:
         return "records"
-    if has("nest") and has("fate") and (has("date") or has("day")):
+    if has("nest") and has("fate") and (has("day") or dates_of_checks(names, chosen)):
         return "nest log"
     times = {name for role in ("release", "recovery", "date", "year") for name in candidates(names, role, chosen)}
     return "returns" if len(times) > 1 and (has("release") or has("recovery")) else None

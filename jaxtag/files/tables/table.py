@@ -37,12 +37,12 @@ _NO_HEADER = (
 
 def no_header(options: Options, first_row: Sequence[Any] = ()) -> str:
     """The error for a table whose form is unknown."""
-    hint = headers.near_miss([label(each) for each in first_row[:200]], options.columns)
-    stated = ", ".join(f"'{name}'" for name in options.columns.values() if isinstance(name, str))
-    return (
-        f"cannot tell what this table holds. {hint}{_NO_HEADER}"
-        + f" Check that the table has what columns names: {stated}." * bool(stated)
-    )
+    names = [label(each) for each in first_row[:200]]
+    stated = [each for name in options.columns.values() if name for each in ([name] if isinstance(name, str) else name)]
+    if lacking := [name for name in stated if key(name) not in map(key, names)]:
+        known = suggest(lacking[0], filter(None, names)) if any(names) else ""
+        return f"cannot tell what this table holds. columns names '{lacking[0]}', which its first row lacks. {known}"
+    return f"cannot tell what this table holds. {headers.near_miss(names, options.columns)}{_NO_HEADER}"
 
 
 def is_unnamed(name: str) -> bool:

@@ -19,3 +19,8 @@ class Placed(NamedTuple):
     intervals: list[float] | None = None  # when there are sessions, or days
     season: Season | None = None  # when dates were cut into years
     unit: str = "years"  # what the occasions are: years, days, periods, visits or sessions
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether the occasions were worked out from dates."""
+        return self.texts.dtype.kind == "M"

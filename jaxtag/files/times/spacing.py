@@ -35,7 +35,7 @@ def check_spacing(table: Table, what: str, starts: np.ndarray, intervals: np.nda
 
 
 def steps_of_codes(labels: np.ndarray) -> np.ndarray | None:
-    """The likeliest intervals between rising labels that join two numbers, such as 201912. None for any others."""
+    """The likeliest intervals between rising labels that look like codes, such as 201912. None for any others."""
     if len(labels) < 2:
         return None
     codes = next((each for each in (labels, labels * 10, labels * 100) if np.allclose(each, np.round(each), 0)), None)
@@ -56,16 +56,18 @@ def steps_of_codes(labels: np.ndarray) -> np.ndarray | None:
         after_a_year = labels[0] > 19_000 and front[0] >= 1900 and front[-1] < 2100 and back.min() > 0
         if after_a_year or (not jumps.all() and steps[jumps].min() > max(3 * steps[~jumps].max(), base / 2)):
             return np.ones(len(steps))
-    return None
+    # Codes of another kind, such as 1219 for December 2019, cannot be worked out. They might be days after all.
+    in_hundreds = (np.diff(labels) % 100 == 0).mean() >= 0.5
+    return np.diff(labels) if in_hundreds or np.diff(labels).max() > max(50, 20 * np.diff(labels).min()) else None
 
 
 def warn_of_codes(table: Table, what: str, labels: np.ndarray, intervals: np.ndarray) -> None:
     """Say which intervals stand in for those between labels that are no times."""
     table.options.warn(
         table.origin,
-        f"the {what} {_listed(labels)} look like codes and not like times, so the intervals count as "
-        f"{_listed(intervals)}. Confirm that with intervals=[{', '.join(map(label, intervals.tolist()))}], or give "
-        "their true lengths.",
+        f"the {what} {_listed(labels)} look like codes and not like times. They are taken in this order, with "
+        f"intervals of {_listed(intervals)}. Confirm that with "
+        f"intervals=[{', '.join(map(label, intervals.tolist()))}], or give the true lengths.",
     )
 
 
