@@ -51,7 +51,7 @@ def gof(
     modelling: Modelling,
     residuals: Annotated[Text, flag("Also print residuals: raw, pearson or deviance.", "KIND", panel=OUTPUT)] = None,
     components: Annotated[
-        bool, flag("Also print TEST 2 and TEST 3 by occasion.", None, "--components", panel=OUTPUT)
+        bool, flag("Also print the contingency tests by occasion.", None, "--components", panel=OUTPUT)
     ] = False,
     json: Json = False,
     output: Output = None,
@@ -113,9 +113,9 @@ def gof(
         page = checks.of_goodness(test, diagnosis)
         page.parts = [(part, for_the_shell(each) if part == "line" else each) for part, each in page.parts]
         if components and by_occasion is not None:
-            page.heading("TEST 2 and TEST 3 by occasion").table(by_occasion)
+            page.heading(checks.by_occasion(by_occasion)).table(by_occasion)
         elif components:
-            page.warnings(["TEST 2 and TEST 3 are for plain live recaptures in an open population, so there are none."])
+            page.warnings(["TEST 2 and TEST 3 are for live recaptures alone in an open population, so there are none."])
         if residuals:
             by = "group and time of death" if test.basis == "life table" else "release and next encounter"
             page.heading(f"{kind.capitalize()} residuals, by {by}")

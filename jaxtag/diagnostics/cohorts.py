@@ -21,6 +21,12 @@ def is_closed(structure: Structure) -> bool:
     return structure.events.process.first_capture is not None and not acts_between
 
 
+def strata_of(structure: Structure) -> tuple[str, ...]:
+    """Those between which the model's animals move, if they do."""
+    moves = structure.by_name.get("Psi")
+    return () if moves is None else tuple(map(str, moves[0].parameter.by.get("tostratum", ())))
+
+
 def periods_of(structure: Structure) -> np.ndarray:
     """A number for each occasion, shared by those over which the population is closed."""
     population = structure.population

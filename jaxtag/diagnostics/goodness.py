@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.diagnostics.bootstrap import Bootstrap
-from jaxtag.diagnostics.cohorts import cohorts_of, groups_of, is_closed, mostly_alone
+from jaxtag.diagnostics.cohorts import cohorts_of, groups_of, is_closed, mostly_alone, strata_of
 from jaxtag.diagnostics.contingency.results import tests_of
 from jaxtag.diagnostics.contingency.tables import captures_of
 from jaxtag.diagnostics.dispersion import Dispersion
@@ -43,10 +43,15 @@ _NO_ROOM = "The model reproduces any data of this design, so its fit cannot be t
 
 
 def contingency_of(model: BuiltModel, components: bool = False) -> pd.DataFrame | None:
-    """TEST 2 and TEST 3 in the model's groups, if its data are plain live recaptures that leave something to test."""
-    if model.process.layout != "LLLL" or len(model.process.codes) != 2 or is_closed(model.structure):
+    """The contingency tests in the model's groups, if its data are live recaptures that leave something to test."""
+    if model.process.layout != "LLLL" or is_closed(model.structure):
         return None
-    table = tests_of(captures_of(model.data, "LLLL"), groups_of(model.structure), components)
+    captures = captures_of(model.data, "LLLL")
+    is_plain = len(model.process.codes) == 2
+    if not is_plain and not set(captures.kinds) <= set(strata_of(model.structure)):
+        return None
+    has_strata = not is_plain and len(captures.kinds) > 1
+    table = tests_of(captures, groups_of(model.structure), components, has_strata)
     return table if table["df"].sum() else None
 
 

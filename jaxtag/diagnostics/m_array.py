@@ -85,6 +85,7 @@ class MArray:
         named = [f"{label(time)} {words[each]}".strip() for time, each in zip(when, slot, strict=True)]
         self.columns = pd.Index([*(when if self._slots == 1 else named), NEVER], dtype=object, name="next encounter")
 
+        self.codes = process.codes
         self._hidden = bool((events.reveals[captured] < 0).any())
 
         # The rows are those that the real data have; a simulated release in any other is not counted.
@@ -130,6 +131,13 @@ class MArray:
             len(distinct([self.group_of, paths.start, *more], len(paths.start))[1]) for more in ([], [self._kind_of])
         )
         return plain == fine
+
+    def captured_as(self, paths: Paths) -> np.ndarray:
+        """[occasions, paths] the place in `codes` of each capture, and 0 where there is none."""
+        events = self.structure.events
+        code = np.pad(events.code[paths.events], ((1, 0), (0, 0)))
+        code[paths.start, np.arange(len(paths.start))] = first_codes(self.structure, paths)
+        return code * paths.captures(events)
 
     def frame(self, values: np.ndarray) -> pd.DataFrame:
         """Labels on an array [rows, columns]."""

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from jaxtag.diagnostics.contingency import strata
 from jaxtag.diagnostics.goodness import DevianceTest
 from jaxtag.diagnostics.patterns.diagnosis import Findings
 from jaxtag.diagnostics.residuals import LEAST_EXPECTED
@@ -39,13 +40,30 @@ def of_deviance(result: DevianceTest) -> Page:
 
 
 def of_contingency(table: pd.DataFrame) -> Page:
-    """TEST 2 and TEST 3, with how to read them."""
+    """The contingency tests, with how to read them."""
+    if is_of_strata(table):
+        page = Page().heading("TEST 3G and TEST M (U-CARE)").table(table, 100)
+        return page.line(
+            "These test the JMV model, with survival, movement and capture by time and stratum in each group, "
+            "whichever model was fitted. 3G.SR finds transients, WBWA memory of the stratum before, and M.ITEC a trap "
+            "response or a stratum that is never watched. The c-hat is the total over its df."
+        ).warnings(table.attrs.get("notes", []))
     page = Page().heading("TEST 2 and TEST 3 (RELEASE, U-CARE)").table(table, 100)
     return page.line(
         "These test the CJS model with survival and capture by time in each group, whichever model was fitted. The "
         "signed statistic is positive in 3.SR for transients, and negative in 2.CT for trap-happiness. Heterogeneity "
         "in capture gives both."
     )
+
+
+def is_of_strata(table: pd.DataFrame) -> bool:
+    """Whether a table of contingency tests has those for strata."""
+    return bool(table["test"].isin(strata.TESTS).any())
+
+
+def by_occasion(table: pd.DataFrame) -> str:
+    """The title of the components of the contingency tests."""
+    return "TEST 3G and TEST M by occasion and stratum" if is_of_strata(table) else "TEST 2 and TEST 3 by occasion"
 
 
 def of_diagnosis(result: Findings) -> Page:

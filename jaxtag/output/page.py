@@ -13,7 +13,7 @@ from jaxtag.formulas.levels import label
 
 _WIDTH = 100
 _DECIMALS = {"n2ll": 3, "aic": 3, "aicc": 3, "qaic": 3, "qaicc": 3, "delta": 3, "weight": 3, "r_hat": 3, "ess": 0}
-_DECIMALS |= {"score": 2, "signed": 2, "statistic": 3, "p_value": 3}
+_DECIMALS |= {"score": 2, "signed": 2, "c_hat": 3, "statistic": 3, "p_value": 3}
 _MEASURES = ("estimate", "se", "lcl", "ucl")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from diagnostics.violations import LIVE_VIOLATIONS, MODELS, VIOLATIONS, recaptures, returns
+from diagnostics.violations import LIVE_VIOLATIONS, MODELS, VIOLATIONS, movements, recaptures, returns
 
 import jaxtag as jt
 from jaxtag.diagnostics.bootstrap import Bootstrap
@@ -21,11 +21,14 @@ from jaxtag.diagnostics.patterns.diagnosis import Findings
 # With 99 replicates, a p-value of at most 0.05 has a probability of exactly 5% under an exact test.
 REPLICATES, TRUE_STUDIES, BENT_STUDIES = 99, 500, 100
 ROWS = [*product(MODELS, (None, *VIOLATIONS)), *product(["CJS"], (None, *LIVE_VIOLATIONS))]
+ROWS += product(["Multistate"], (None, "memory"))
 
 
 def study_fit(model, violation, generator):
     if model in MODELS:
         return MODELS[model](returns(violation, generator=generator)).fit()
+    if model == "Multistate":
+        return jt.Multistate(movements(violation, generator), S="stratum", p="stratum", Psi="stratum:tostratum").fit()
     return jt.CJS(recaptures(violation, generator), Phi="time", p="time").fit()
 
 

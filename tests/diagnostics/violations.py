@@ -60,3 +60,27 @@ def recaptures(violation, generator, released=80):
         alive &= (step < first) | (generator.random(len(first)) < survival)
         seen[:, step + 1] |= alive & (step >= first) & (generator.random(len(first)) < p)
     return jt.Histories(seen.astype(int), layout="LLLL")
+
+
+STRATUM_SURVIVAL = np.array([0.8, 0.7, 0.75])
+STRATUM_CAPTURE = np.array([0.6, 0.4, 0.5])
+MOVES = np.array([[0.6, 0.25, 0.15], [0.2, 0.6, 0.2], [0.15, 0.3, 0.55]])
+
+
+def movements(violation, generator, released=150, strata=3, occasions=6):
+    """Live histories with strata, drawn animal by animal. With memory, the odds of the stratum before are tripled."""
+    first = np.repeat(np.arange(occasions - 1), released)
+    now = generator.integers(strata, size=len(first))
+    before = np.full(len(first), -1)
+    seen = np.where(np.arange(occasions) == first[:, None], now[:, None] + 1, 0)
+    alive = generator.random(len(first)) > (0.35 if violation == "transients" else 0)
+    for step in range(occasions - 1):
+        marked = first <= step
+        alive &= ~marked | (generator.random(len(first)) < STRATUM_SURVIVAL[now])
+        odds = MOVES[now, :strata] * np.where((violation == "memory") & (np.arange(strata) == before[:, None]), 3, 1)
+        after = np.argmax(np.log(odds) + generator.gumbel(size=odds.shape), axis=1)
+        before = np.where(marked, now, -1)
+        now = np.where(marked, after, now)
+        p = STRATUM_CAPTURE[now] + (violation == "trap response") * np.where(seen[:, step], 0.15, -0.15)
+        seen[:, step + 1] += (now + 1) * (alive & marked & (generator.random(len(first)) < p))
+    return jt.Histories(["".join(row) for row in np.array(list("0ABC"))[seen]], layout="LLLL")

@@ -1,1 +1,1 @@
-"""TEST 2 and TEST 3 of RELEASE and U-CARE, which need the data alone. No JAX."""
+"""The contingency tests of RELEASE and U-CARE, which need the data alone. No JAX."""

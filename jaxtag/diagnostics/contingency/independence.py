@@ -1,14 +1,15 @@
-"""The test of one table of counts with two rows."""
+"""The test that the rows and the columns of one table of counts are independent."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, gammaln
 
-_LEAST_EXPECTED = 2.0
+from jaxtag.diagnostics.contingency.pooling import LEAST_EXPECTED, expected_counts
 
 
-class Independence(NamedTuple):
+class Component(NamedTuple):
     """`root` is the signed root of a 2 by 2 table's statistic: positive if its first cell holds more than expected."""
 
     statistic: float = 0.0
@@ -17,37 +18,23 @@ class Independence(NamedTuple):
     method: str = "none"
 
 
-def independence(table: np.ndarray) -> Independence:
-    """Pearson's chi-square for counts [2, columns], or that which has Fisher's p if an expected count stays below 2.
+def independence(table: np.ndarray, pool: Callable[[np.ndarray], np.ndarray]) -> Component:
+    """Pearson's chi-square, or that which has Fisher's p if an expected count stays below 2.
 
-    Empty columns are left out, and sparse ones are pooled.
+    Empty rows and columns are left out, and `pool` merges the sparse ones.
     """
-    table = table[:, table.any(axis=0)]
-    if table.shape[1] < 2 or not table.any(axis=1).all():
-        return Independence()
-    table = _pooled(table)
-    expected = _expected(table)
-    if _is_sparse(expected).any():
+    table = table[np.ix_(table.any(axis=1), table.any(axis=0))]
+    if min(table.shape) < 2:
+        return Component()
+    table = pool(table)
+    expected = expected_counts(table)
+    if expected.min() < LEAST_EXPECTED:
         statistic, method = float(chdtri(1, _fisher(np.round(table)))), "Fisher"
     else:
         statistic, method = float(np.sum((table - expected) ** 2 / expected)), "chi-square"
+    rows, columns = table.shape
     root = np.sign(table[0, 0] - expected[0, 0]) * np.sqrt(statistic)
-    return Independence(statistic, table.shape[1] - 1, float(root), method)
-
-
-def _expected(table: np.ndarray) -> np.ndarray:
-    return np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
-
-
-def _is_sparse(expected: np.ndarray) -> np.ndarray:
-    return expected.min(axis=0) < _LEAST_EXPECTED
-
-
-def _pooled(table: np.ndarray) -> np.ndarray:
-    """The last sparse column joins the one before it (the first, the one after), until none is or two are left."""
-    while table.shape[1] > 2 and len(sparse := np.flatnonzero(_is_sparse(_expected(table)))):
-        table = np.add.reduceat(table, np.delete(np.arange(table.shape[1]), max(sparse[-1], 1)), axis=1)
-    return table
+    return Component(statistic=statistic, df=(rows - 1) * (columns - 1), root=float(root), method=method)
 
 
 def _fisher(table: np.ndarray) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxtag.data import Histories
 from jaxtag.data.encounters import first_true, last_true
-from jaxtag.data.symbols import is_encounter
+from jaxtag.data.symbols import is_encounter, used_codes
 from jaxtag.design.distinct import distinct
 
 TESTS = ("3.SR", "3.Sm", "2.CT", "2.CL")
@@ -24,23 +24,30 @@ class Captures(NamedTuple):
     unwatched: np.ndarray  # [rows, occasions] where its history has a '.'
     freq: np.ndarray  # [rows]
     times: np.ndarray  # [occasions]
+    symbols: tuple[str, ...]  # what each code stands for
+
+    @property
+    def kinds(self) -> list[str]:
+        """The symbols of the captures: strata, states of marks, or just 1."""
+        return [self.symbols[code] for code in used_codes(self.code) if code]
 
 
 class Table(NamedTuple):
     test: str
     group: int
     occasion: int
-    counts: np.ndarray  # [2, columns]
+    counts: np.ndarray  # [rows, columns]
+    stratum: str | None = None
 
 
 def captures_of(data: Histories, layout: str) -> Captures:
     seen = data.encounters(layout)
     times, opens = np.unique(seen.times[: seen.live.shape[1]], return_index=True)
-    code = np.where(is_encounter(data.symbols)[seen.live], seen.live.astype(np.int16) + 1, 0)
+    code = np.where(is_encounter(data.symbols)[seen.live], seen.live, 0)
     unwatched = np.array([symbol == "." for symbol in data.symbols])[seen.live]
     if len(times) < code.shape[1]:
         code, unwatched = np.maximum.reduceat(code, opens, axis=1), np.logical_and.reduceat(unwatched, opens, axis=1)
-    return Captures(code, unwatched, data.freq, times)
+    return Captures(code=code, unwatched=unwatched, freq=data.freq, times=times, symbols=tuple(data.symbols))
 
 
 def tables(captures: Captures, group: np.ndarray) -> Iterator[Table]:

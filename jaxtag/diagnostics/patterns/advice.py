@@ -8,7 +8,7 @@ import numpy as np
 from jaxtag.design.specification import is_constant
 from jaxtag.diagnostics.m_array import MArray
 from jaxtag.diagnostics.patterns.advice_within import WITHIN_PERIODS
-from jaxtag.diagnostics.patterns.shapes import BETWEEN_PERIODS, Shape
+from jaxtag.diagnostics.patterns.shapes import BETWEEN_PERIODS, MEMORY, Shape
 from jaxtag.engine.model import BuiltModel
 from jaxtag.formulas.levels import label
 from jaxtag.likelihoods.recovery import is_recovery
@@ -20,6 +20,7 @@ PLACES = {
     "columns": "columns",
     "new rows": "new against old",
     "entry": "first captures",
+    MEMORY.pattern: "stratum before and after",
 } | {pattern: words.place for pattern, words in WITHIN_PERIODS.items()}
 _OF_RECOVERIES = ("non-mixing", "permanent emigration", "tag-induced mortality", "change in natural mortality")
 _OF_RECAPTURES = (
@@ -34,6 +35,8 @@ _OF_RECAPTURES = (
 _OF_SESSIONS = {"diagonal": "temporary emigration", "columns": "change in survival"}
 _INSTANTANEOUS = 'InstantaneousRates with F="time", a constant M and a known reporting rate'
 _FIRST_INTERVAL = "I(tagAge == 0)"
+# Going back, and staying on. Staying is the reference of Psi's link, so it needs a term on the moves away.
+_REMEMBERED = "I(tostratum == previous) + I(stratum == previous)"
 
 
 class Advice:
@@ -44,6 +47,7 @@ class Advice:
         self.times, self.occasions = array.times[np.unique(array.period, return_index=True)[1]], array.occasions
         self.names = dict(zip(BETWEEN_PERIODS, _OF_RECOVERIES if self.is_recovery else _OF_RECAPTURES, strict=False))
         self.names |= {pattern: words.name for pattern, words in WITHIN_PERIODS.items()}
+        self.names[MEMORY.pattern] = "memory"
         self.names |= _OF_SESSIONS if self.has_sessions else {}
         self.met = "recoveries" if self.is_recovery else "encounters"
         known = [parameter.name for parameter in model.family.parameters]
@@ -64,6 +68,8 @@ class Advice:
         if shape.pattern in WITHIN_PERIODS:
             text = WITHIN_PERIODS[shape.pattern].seen[shape.form]
             return text.format(more=more, fewer=fewer, when=self._within(shape))
+        if shape == MEMORY:
+            return f"Of the animals caught in a stratum, {more} than expected are next caught where they were before."
         when = " and ".join(label(self.times[step]) for step in shape.steps)
         if self.times[0] < 1000:  # not years
             when = f"period{'s' * (len(shape.steps) > 1)} {when}"
@@ -96,6 +102,11 @@ class Advice:
         """What can give the pattern. Residuals do not choose among these."""
         if shape.pattern in WITHIN_PERIODS:
             return WITHIN_PERIODS[shape.pattern].causes[int(score < 0)]
+        if shape == MEMORY:
+            return (
+                "This can be memory, where an animal's next move depends on where it was before. Animals that each "
+                "keep to strata of their own look alike, and so do strata that are recorded wrongly."
+            )
         if shape.pattern == "entry":
             return "This can be a change in recruitment or immigration, or in the survival or capture of the unmarked."
         if shape.pattern == "diagonal" and self.has_sessions:
@@ -131,6 +142,8 @@ class Advice:
         """The model to try next."""
         if shape.pattern in WITHIN_PERIODS:
             return self._remedy_within(shape)
+        if shape == MEMORY:
+            return self._remedy_for_memory()
         if shape.pattern == "entry":
             return self._try(self.recruitment, "Time" if shape.form == "trend" else "time", "recruitment")
         if shape.pattern == "diagonal" and self.has_sessions:
@@ -187,6 +200,13 @@ class Advice:
         if term is None or (self.has_sessions and term == "mixture"):
             return words.otherwise
         return self._try(self.detection, term, "capture")
+
+    def _remedy_for_memory(self) -> str:
+        if _REMEMBERED in self.model.structure.by_name["Psi"][0].specification.formula:
+            # What outlasts one interval is a difference between animals.
+            return self._try("Psi", "mixture:tostratum", "movement")
+        clash = " Rename your column 'previous' first." * ("previous" in self.model.data.covariates)
+        return self._try("Psi", _REMEMBERED, "movement") + clash
 
     def _try(self, parameter: str | None, term: str, role: str) -> str:
         if parameter is None:

@@ -9,8 +9,9 @@ import pandas as pd
 from jaxtag.diagnostics.bootstrap import Bootstrap
 from jaxtag.diagnostics.patterns.advice import PLACES, Advice
 from jaxtag.diagnostics.patterns.judging import ALPHA, Test
+from jaxtag.diagnostics.patterns.memory import memory_scores
 from jaxtag.diagnostics.patterns.scores import PatternTests
-from jaxtag.diagnostics.patterns.shapes import patterns_of
+from jaxtag.diagnostics.patterns.shapes import MEMORY, patterns_of
 from jaxtag.engine.model import BuiltModel
 from jaxtag.errors import JaxtagError
 from jaxtag.fitting.maximum_likelihood import estimator_of
@@ -35,6 +36,10 @@ class Findings:
         patterns = PatternTests(array, fit.solution.coef, estimator_of(fit.model).start(), fit.solution.uncertainty)
         observed = patterns.scores(bootstrap.real.observed - bootstrap.real.expected)[0]
         simulated = np.concatenate([patterns.scores(seen - fitted) for seen, fitted in bootstrap.replicates()])
+        if MEMORY.pattern in patterns_of(array) and (memory := memory_scores(bootstrap)) is not None:
+            patterns.add(MEMORY)
+            observed = np.append(observed, memory[0])
+            simulated = np.column_stack([simulated, memory[1:]])
         tests = patterns.judge(observed / np.sqrt(fit.c_hat), simulated)
 
         words = Advice(fit.model, array)

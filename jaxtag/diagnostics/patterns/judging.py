@@ -36,6 +36,12 @@ class Judge:
         patterns = np.array([shape.pattern for shape in shapes])
         self._own = {str(name): np.flatnonzero(patterns == name) for name in dict.fromkeys(patterns)}
 
+    def with_independent(self, shape: Shape) -> "Judge":
+        """For one more shape, whose score is uncorrelated with the others."""
+        directions = np.pad(self._directions, (0, 1))
+        directions[-1, -1] = 1
+        return Judge([*self._shapes, shape], directions)
+
     def tests(self, observed: np.ndarray, simulated: np.ndarray) -> dict[str, Test]:
         """Each pattern's test from scores [shapes] and [replicates, shapes], the strongest first."""
         scores = np.vstack([observed, simulated])
@@ -50,7 +56,9 @@ class Judge:
             best = int(self._own[name][self._sizes(observed)[self._own[name]].argmax()])
             tests[name] = Test(self._shapes[best], float(observed[best]), p_values[name])
             if tests[name].is_found and causes and self._follows(scores, causes, best):
-                tests[name] = tests[name]._replace(explained_by=self._shapes[causes[0]].pattern)
+                # The strongest cause that has anything in common with it.
+                cause = causes[np.argmax(self._directions[causes] @ self._directions[best] != 0)]
+                tests[name] = tests[name]._replace(explained_by=self._shapes[cause].pattern)
             if tests[name].is_found:
                 causes = self._with_more_of_its_kind(observed, [*causes, best])
         return tests

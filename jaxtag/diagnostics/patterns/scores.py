@@ -11,7 +11,7 @@ from scipy import sparse
 
 from jaxtag.diagnostics.m_array import MArray
 from jaxtag.diagnostics.patterns.judging import Judge, Test
-from jaxtag.diagnostics.patterns.shapes import Bend, Periods, open_bends, patterns_of
+from jaxtag.diagnostics.patterns.shapes import LEAST_VARIANCE, Bend, Periods, Shape, open_bends, patterns_of
 from jaxtag.diagnostics.patterns.within_periods import closed_bends
 from jaxtag.diagnostics.samples import real_sample
 from jaxtag.errors import JaxtagError
@@ -21,8 +21,6 @@ from jaxtag.fitting.covariance import Uncertainty
 _DIAGONAL_ABSORBED = 1e-2
 # The table decides an estimate if it holds at least this share of the information about it.
 _DECIDING_SHARE = 0.5
-# Below this variance, a shape rests on about one expected encounter.
-_LEAST_VARIANCE = 0.5
 _STEP, _MOST_VALUES, _ROWS_AT_ONCE = 1e-5, 100_000_000, 100_000
 
 
@@ -49,13 +47,13 @@ class PatternTests:
         absorbed: dict[str, list[bool]] = {name: [] for name in patterns_of(array)}
         for bend in chain(open_bends(array), closed_bends(array, self._expected)):
             shape, (whole, left) = bend.shape, self._projected(bend)
-            if whole @ whole < (1e-12 if bend.compared is None else _LEAST_VARIANCE):
+            if whole @ whole < (1e-12 if bend.compared is None else LEAST_VARIANCE):
                 continue
             variance = left @ left
             gone = variance <= bend.least_left * (whole @ whole)
             gone |= shape.pattern == "diagonal" and has_first_interval_effect
             absorbed[shape.pattern].append(bool(gone))
-            if not gone and variance >= _LEAST_VARIANCE:
+            if not gone and variance >= LEAST_VARIANCE:
                 shapes.append(shape)
                 directions.append(left / np.sqrt(variance))
         self.absorbed = {name: bool(each) and all(each) for name, each in absorbed.items()}
@@ -65,6 +63,10 @@ class PatternTests:
     def scores(self, raw: np.ndarray) -> np.ndarray:
         """[data sets, shapes] from raw residuals [data sets, rows, columns]."""
         return raw[:, self._array.exists] @ self._weights.T
+
+    def add(self, shape: Shape) -> None:
+        """Also judge a last score, which comes from outside the m-array and is independent of it."""
+        self._judge = self._judge.with_independent(shape)
 
     def judge(self, observed: np.ndarray, simulated: np.ndarray) -> dict[str, Test]:
         """Each pattern's test from scores [shapes] and [replicates, shapes], the strongest first."""

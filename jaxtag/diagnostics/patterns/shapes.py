@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtag.diagnostics.cohorts import strata_of
 from jaxtag.diagnostics.m_array import MArray
 
 BETWEEN_PERIODS = ("diagonal", "corner", "rows", "columns", "new rows", "entry")
@@ -21,6 +22,8 @@ _ABSORBED = 1e-4
 NEARLY_ABSORBED = 0.25
 # First captures are few beside the rest of a table, so a model that cannot bend them may still leave little of them.
 MOSTLY_ABSORBED = 0.02
+# Below this variance, a shape rests on about one expected encounter.
+LEAST_VARIANCE = 0.5
 
 
 class Shape(NamedTuple):
@@ -30,6 +33,9 @@ class Shape(NamedTuple):
     form: str
     steps: tuple[int, ...]  # the lag, releases or intervals that it concerns
     two_sided: bool
+
+
+MEMORY = Shape(pattern="returns", form="to the stratum before", steps=(), two_sided=True)
 
 
 class Bend(NamedTuple):
@@ -66,7 +72,9 @@ def patterns_of(array: MArray) -> tuple[str, ...]:
     """The patterns that this kind of data can have."""
     if array.period[-1] < array.steps:
         return _WITHIN_PERIODS + BETWEEN_PERIODS[:5] * bool(array.period[-1])
-    return BETWEEN_PERIODS[: 4 if array.is_recovery else 5 + array.row_is_unmarked.any()]
+    patterns = BETWEEN_PERIODS[: 4 if array.is_recovery else 5 + array.row_is_unmarked.any()]
+    can_remember = not array.is_recovery and len(set(strata_of(array.structure)) & set(array.codes)) > 1
+    return patterns + (MEMORY.pattern,) * can_remember
 
 
 def open_bends(array: MArray) -> Iterator[Bend]:

@@ -8,7 +8,7 @@ from jaxtag.diagnostics.goodness import contingency_of
 from jaxtag.engine.model import BuiltModel
 from jaxtag.fitting.fitted import Fitted
 from jaxtag.fitting.ranking import Ranking
-from jaxtag.output import names, summaries
+from jaxtag.output import checks, names, summaries
 from jaxtag.output.averaged import Averaged
 from jaxtag.output.sentences import listed, of_fixed
 
@@ -18,6 +18,7 @@ _INTERVALS = {
     "binomial": "binomial where no animal was caught",
     "profile": "from the profile likelihood where the standard error could not be trusted",
 }
+_OF_STRATA = "TEST 3G and TEST M (Pradel et al. 2003)"
 
 
 def paragraph(result: Any, averaged: Averaged | None, average: Sequence[str], replicates: int) -> str:
@@ -52,7 +53,8 @@ def paragraph(result: Any, averaged: Averaged | None, average: Sequence[str], re
         )
     tested = best if ranking is None else ranking.fits[ranking.most_general]
     tests = [f"a parametric bootstrap of {replicates:,} data sets (Barker and White 2001)"] * bool(replicates)
-    tests += ["TEST 2 and TEST 3 (Burnham et al. 1987)"] * (contingency_of(tested.model) is not None)
+    if (table := contingency_of(tested.model)) is not None:
+        tests.append(_OF_STRATA if checks.is_of_strata(table) else "TEST 2 and TEST 3 (Burnham et al. 1987)")
     if tests:
         found.append(
             f"We tested the fit{' of the most general model' * bool(ranking)} with {' and with '.join(tests)}."

@@ -35,7 +35,7 @@ def of_fit(fit: Fitted, n: int | None, seed: int, progress: bool | None, opening
     parts = not_run(fit.model, n) or attempt(_by_simulation, fit, n or REPLICATES, seed, progress, opening, subject)
     if (table := contingency_of(fit.model)) is not None:
         components = Page().table(contingency_of(fit.model, components=True), MOST_ROWS)
-        parts += [checks.of_contingency(table).html(), folded("TEST 2 and TEST 3 by occasion", components)]
+        parts += [checks.of_contingency(table).html(), folded(checks.by_occasion(table), components)]
     return [*parts, *attempt(_residuals, fit)]
 
 
