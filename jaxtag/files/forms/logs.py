@@ -84,22 +84,9 @@ def _spells(table: Table, header: str | None, of_nests: bool) -> _Spells:
     checks = pd.DataFrame({"row": order, "fate": fate[order], "spell": np.cumsum(opens)})
     begun = checks.groupby("spell")["fate"].transform("first").to_numpy() == ALIVE
     # An end that is recorded again adds nothing, and nor does a death after the collar was lost.
-    left_out = np.setdiff1d(np.arange(len(names)), subject[order[begun]])
-    late = order[opens & (fate[order] == DIED) & np.isin(subject[order], left_out, invert=True)]
     if not begun.any():
         raise table.origin.error("no check found anything alive. Add the checks at which each was marked or found.")
-    if left_out.size:
-        row = int(np.isin(subject, left_out).argmax())
-        table.options.warn(
-            table.origin,
-            f"{left_out.size} {'nest' if of_nests else 'animal'}(s) were never found alive, and are left out "
-            f"({table.origin.place(row)}: {show(row)}). Add any earlier checks, or delete their rows.",
-        )
-    if late.size:
-        table.options.notes.append(
-            f"{late.size} death(s) came after the animal had left the study, and do not count "
-            f"({table.origin.place(late[0])}: {show(late[0])})."
-        )
+    _tell_left_out(table, subject, order[begun], order[opens & (fate[order] == DIED)], show)
     checks = checks[begun]
     first = checks.groupby("spell")["row"].first()
     last_alive = checks[checks["fate"] != DIED].groupby("spell")["row"].last()
@@ -118,6 +105,25 @@ def _spells(table: Table, header: str | None, of_nests: bool) -> _Spells:
     covariates.insert(0, str(header), factor(subject[first], names))
     by_spell = replace(table, rows=len(first), origin=table.origin.take(first.to_numpy()))
     return _Spells(by_spell, times[first], times[last_alive], times[last], fate[last] == DIED, covariates)
+
+
+def _tell_left_out(
+    table: Table, subject: np.ndarray, used: np.ndarray, lone_deaths: np.ndarray, show: Callable[[int], str]
+) -> None:
+    """Say what does not count. `used` are the rows that do, and `lone_deaths` those of deaths outside any spell."""
+    never_alive = np.isin(subject, subject[used], invert=True)
+    if never_alive.any():
+        row = int(never_alive.argmax())
+        table.options.warn(
+            table.origin,
+            f"{np.unique(subject[never_alive]).size} of those checked were never found alive, and are left out "
+            f"({table.origin.place(row)}: {show(row)}). Add any earlier checks, or delete their rows.",
+        )
+    if (late := lone_deaths[~never_alive[lone_deaths]]).size:
+        table.options.notes.append(
+            f"{late.size} death(s) came after the animal had left the study, and do not count "
+            f"({table.origin.place(late[0])}: {show(late[0])})."
+        )
 
 
 def _times(table: Table) -> np.ndarray:
