@@ -1,4 +1,4 @@
-"""A posterior as labelled arrays, for ArviZ and for netCDF."""
+"""A posterior as labelled arrays, for ArviZ."""
 
 from typing import Any
 

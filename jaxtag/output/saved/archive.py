@@ -1,4 +1,4 @@
-"""The container of a saved result: a zip of one JSON record, plain .npy arrays and opaque members. No pickle."""
+"""The container of a saved result: a zip of one JSON record and plain .npy arrays. No pickle."""
 
 import io
 import json
@@ -75,6 +75,10 @@ class Archive:
                 f"{name} has format {self.record['format']}, from a newer jaxtag; version {__version__} opens formats "
                 f"up to {FORMAT}. Upgrade jaxtag."
             )
+
+    def has(self, name: str) -> bool:
+        """Whether there is such a member."""
+        return name in self._file.namelist()
 
     def bytes(self, name: str) -> bytes:
         """A member as it was stored."""
