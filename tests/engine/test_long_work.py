@@ -3,15 +3,18 @@
 import _thread
 import pickle
 import signal
+import sys
 import threading
 from concurrent.futures import CancelledError
 from functools import partial
 
 import numpy as np
 import pytest
+import threadpoolctl
 
 import jaxtag as jt
 from jaxtag.engine.runtime.interruption import interruptibly, stop_if_abandoned
+from jaxtag.engine.runtime.parallel import progress_bar, run_all, with_progress
 from jaxtag.formulas.model_matrix import Coding
 
 
@@ -59,6 +62,34 @@ def test_a_fit_shows_progress_only_where_it_is_watched(birds, capsys):
     assert capsys.readouterr().err == ""
     jt.CJS(birds).fit(progress=True)
     assert "Fitting 2 coefficients" in capsys.readouterr().err
+
+
+def test_a_notebook_has_progress_as_plain_text_and_none_for_quick_work(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "ipykernel", sys)
+    with progress_bar("Fitting models", 3, None):
+        pass
+    assert capsys.readouterr().err == ""
+    with progress_bar("Fitting models", 3, True) as advance:
+        advance(1)
+        advance(2)
+    with_progress(lambda: None, "Fitting", True)
+    lines = [line.split("\r")[-1] for line in capsys.readouterr().err.split("\n")]
+    assert lines == ["Fitting models 3/3", "Fitting (0 s)", ""]
+
+
+def test_work_that_overlaps_gives_blas_its_threads_back():
+    def threads():
+        return {each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"}
+
+    list(run_all(abs, [(1,)]))  # which loads every copy of BLAS
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threads()
+        first, second = (run_all(abs, [(1,), (2,)]) for _ in range(2))
+        assert next(first) == next(second) == 1
+        list(first)
+        assert threads() <= {1}
+        list(second)
+        assert threads() == before
 
 
 def test_a_declared_process_is_the_same_one_in_every_task_so_it_is_compiled_once():

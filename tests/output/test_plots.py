@@ -1,10 +1,13 @@
 """Figures hold the numbers of their tables."""
 
 import io
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from diagnostics.violations import MODELS
+from matplotlib import pyplot
 from matplotlib.collections import EllipseCollection, LineCollection, PatchCollection
 from output.stated import fit_at
 from studies import example
@@ -13,6 +16,7 @@ import jaxtag as jt
 from jaxtag.api.result import record_of
 from jaxtag.diagnostics.panels import panels
 from jaxtag.diagnostics.residual_tables import Residuals
+from jaxtag.output.plots.style import new_figure
 
 RATES, BROWNIE = MODELS.values()
 
@@ -127,3 +131,30 @@ def test_residuals_of_double_marks_are_summed_over_the_marks_and_no_panel_is_one
     assert figure.get_figwidth() <= 12 and max(len(axes.get_xticks()) for axes in figure.axes) < raw.shape[1] / 2
     by_marks = panels(Residuals(record_of(fit)), "raw")[-1]
     assert by_marks.values[:-1, -2] == pytest.approx(raw["never"].groupby("released as").sum()[by_marks.rows[:-1]])
+
+
+def test_show_hands_the_figure_to_pyplot_once(monkeypatch):
+    shown = []
+    monkeypatch.setattr(pyplot, "show", lambda: shown.append([pyplot.figure(each) for each in pyplot.get_fignums()]))
+    pyplot.close("all")
+    figure, _ = new_figure(3, 2)
+    figure.show()
+    figure.show()
+    pyplot.close(figure)
+    figure.show()
+    pyplot.close(figure)
+    assert shown == [[figure]] * 3
+
+
+def test_a_notebook_shows_each_figure_that_its_cell_neither_showed_nor_saved(monkeypatch):
+    hooks = []
+    shown = []
+    events = SimpleNamespace(register=lambda _, hook: hooks.append(hook), unregister=lambda _, hook: hooks.remove(hook))
+    shell = SimpleNamespace(kernel=None, events=events)
+    monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell, version_info=(9, 0)))
+    monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(display=shown.append))
+    first, saved, second = (new_figure(3, 2)[0] for _ in range(3))
+    saved.savefig(io.BytesIO())
+    for hook in list(hooks):
+        hook(None)
+    assert shown == [first, second] and not hooks

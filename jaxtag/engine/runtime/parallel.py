@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -17,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 from jaxtag.engine.runtime.compilation import default_device
 from jaxtag.engine.runtime.interruption import delegated, interruptibly, result_of
+from jaxtag.engine.runtime.notebook import in_notebook, notebook_line
 
 Result = TypeVar("Result")
 _SECONDS_UNANNOUNCED = 3.0
@@ -50,7 +52,7 @@ def run_all(
     threads = ThreadPoolExecutor(workers, thread_name_prefix="jaxtag")
     try:
         # Every core has a task already, and BLAS's own threads would spin beside them.
-        with _blas().limit(limits=1), delegated(on_device) as call:
+        with _one_blas_thread, delegated(on_device) as call:
             calls = ((call, device, *task) for device, task in zip(cycle(devices), tasks, strict=False))
             yield from _in_order(threads, calls, ahead=4 * workers)
     finally:
@@ -69,6 +71,31 @@ def _blas() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  # JAX loads this copy of BLAS only when it first needs it
 
     return ThreadpoolController().select(user_api="blas")
+
+
+class _OneBlasThread:
+    """The limit holds for the whole process, so of the threads that want it the first sets it and the last lifts it."""
+
+    def __init__(self) -> None:
+        # Reentrant, since the garbage collector can close an abandoned `run_all` at any time.
+        self._lock = threading.RLock()
+        self._users = 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            if self._users == 1:
+                self._limit = _blas().limit(limits=1)
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_one_blas_thread = _OneBlasThread()
 
 
 def _in_order(executor: Executor, calls: Iterable[tuple], ahead: int) -> Iterator[Any]:
@@ -90,6 +117,18 @@ def progress_bar(description: str, total: int, show: bool | None) -> Iterator[Ca
     """A bar on standard error, and the function that advances it. By default only a terminal or a notebook has one."""
     if not _is_watched(show):
         yield lambda _: None
+        return
+    if in_notebook():
+        with notebook_line(transient=show is None) as write:
+            finished = 0
+
+            def advance(done: int) -> None:
+                nonlocal finished
+                finished += done
+                write(f"{description} {finished:,}/{total:,}")
+
+            advance(0)
+            yield advance
         return
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
@@ -118,8 +157,8 @@ def with_progress(work: Callable[[], Result], description: str, show: bool | Non
         def update() -> None:
             nonlocal line
             if (seconds := time.monotonic() - began) > _SECONDS_UNANNOUNCED or show:
-                line = line or stack.enter_context(_line(transient=show is None))
-                line.update(f"{description}{stage[0]} ({seconds:.0f} s)", refresh=True)
+                line = line or stack.enter_context((notebook_line if in_notebook() else _line)(transient=show is None))
+                line(f"{description}{stage[0]} ({seconds:.0f} s)")
 
         update()
         return interruptibly(announced, update)
@@ -131,14 +170,16 @@ def announce(stage: str) -> None:
         shown[0] = f": {stage}"
 
 
-def _line(transient: bool) -> Any:
+@contextmanager
+def _line(transient: bool) -> Iterator[Callable[[str], None]]:
     from rich.console import Console
     from rich.live import Live
 
-    return Live(console=Console(stderr=True), transient=transient, auto_refresh=False, redirect_stdout=False)
+    with Live(console=Console(stderr=True), transient=transient, auto_refresh=False, redirect_stdout=False) as live:
+        yield partial(live.update, refresh=True)
 
 
 def _is_watched(show: bool | None) -> bool:
     if show is not None:
         return show
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return in_notebook() or (sys.stderr is not None and sys.stderr.isatty())

@@ -1,6 +1,5 @@
 """What all the figures share."""
 
-import io
 import textwrap
 from typing import Any, Literal
 
@@ -11,20 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxtag.design import labels
+from jaxtag.output.plots.showing import ShowableFigure
 
 # Neighbours differ in lightness, marker and dash as well as in hue.
 COLOURS = ("#12436d", "#e07b1a", "#2a8c82", "#801650", "#8f7fc4", "#3d3d3d")
 MARKERS = ("o", "s", "^", "D", "v", "P")
 DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (6, 1.5)), (0, (1, 3)))
-
-
-class _Figure(Figure):
-    """Shows itself in a notebook, which a figure made without pyplot does not."""
-
-    def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png")
-        return buffer.getvalue()
 
 
 def new_figure(
@@ -33,7 +24,7 @@ def new_figure(
     """A figure of so many panels, each of the given size in inches."""
     columns = 2 if panels == 4 and across > 1 else min(panels, across)
     rows = -(-panels // columns)
-    figure = _Figure(figsize=(width * columns, height * rows), layout="constrained")
+    figure = ShowableFigure(figsize=(width * columns, height * rows), layout="constrained")
     grid = figure.subplots(rows, columns, sharey=share, squeeze=False).ravel().tolist()
     for spare in grid[panels:]:
         spare.remove()
