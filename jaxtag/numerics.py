@@ -54,6 +54,8 @@ CONFOUNDED_SHARE = 1e-6
 DIFFERENCE_STEP = 1e-5
 # For second differences, where rounding is 1e-16 / step^2, and for first ones of what an inner search has found.
 LONG_DIFFERENCE_STEP = 1e-4
+# A Hessian that is made of such differences errs by about this share of its largest eigenvalue.
+DIFFERENCED_ERROR = 1e-8
 # A complex step subtracts nothing, so it can be as short as it likes.
 _COMPLEX_STEP = 1e-30
 

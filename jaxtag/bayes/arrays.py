@@ -24,7 +24,8 @@ def deviation_names(terms: RandomTerms) -> list[str]:
 
 def groups_of(posterior: Sampled) -> dict[str, xarray.Dataset]:
     """The groups `posterior` and `sample_stats`. Values that are fixed, and so have no diagnostics, are left out."""
-    model, terms = posterior.model, posterior.terms
+    model = posterior.model
+    terms = posterior.terms
     variables: dict[str, Any] = {}
     coordinates: dict[str, Any] = {}
     for name in (*(design.name for design in model.structure.designs), *model.family.derived):
@@ -72,7 +73,9 @@ def _dataset(posterior: Sampled, variables: dict[str, Any], coordinates: dict[st
 
 def inference_data_of(posterior: Sampled) -> Any:
     """The work of `Posterior.idata`."""
-    groups, structure, animals = groups_of(posterior), posterior.model.structure, np.abs(posterior.data.freq)
+    groups = groups_of(posterior)
+    structure = posterior.model.structure
+    animals = np.abs(posterior.data.freq)
     # ArviZ takes each entry for one observation, so merged rows would give it a wrong LOO.
     if (animals % 1 == 0).all() and max(animals.sum(), len(animals)) * len(posterior.flat) <= _LARGEST_LOG_LIKELIHOOD:
         rows = np.repeat(np.arange(len(animals)), animals.astype(int))

@@ -9,7 +9,8 @@ from jaxtag.fitting.cautions import idle_terms, rows_in_words
 from jaxtag.formulas.levels import label
 
 # The limits that Vehtari et al. (2021) recommend.
-_HIGHEST_R_HAT, _LEAST_ESS = 1.01, 400
+_HIGHEST_R_HAT = 1.01
+_LEAST_ESS = 400
 # In n2ll. It changes the density by a fifth.
 _WORST_ERROR = 0.4
 
@@ -17,8 +18,10 @@ _WORST_ERROR = 0.4
 def mixing_cautions(posterior: Drawn, statistics: Mapping[str, np.ndarray], target_accept: float) -> list[str]:
     """Signs that the draws do not represent the posterior, each with its remedy."""
     found = []
-    total, draws = statistics["diverging"].size, statistics["diverging"].shape[1]
-    coef, effects = posterior.coef, posterior.listed_effects
+    total = statistics["diverging"].size
+    draws = statistics["diverging"].shape[1]
+    coef = posterior.coef
+    effects = posterior.listed_effects
     names = [f"{row.term} of {row.parameter}" for row in coef.itertuples()]
     names += [f"{row.term} of {row.parameter} at {label(row.level)}" for row in effects.itertuples()]
     # A chain that never moved has neither measure.
@@ -64,7 +67,8 @@ def quadrature_cautions(error: float) -> list[str]:
 
 def prior_cautions(posterior: Drawn, strained: Sequence[str]) -> list[str]:
     """Where the priors, and not the data, decide the result."""
-    model, places = posterior.model, []
+    model = posterior.model
+    places = []
     found = idle_terms(model.structure.designs)
     for design in model.structure.all_designs:
         asked = model.real_values(design.name)

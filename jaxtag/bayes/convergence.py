@@ -12,7 +12,8 @@ def ess_and_r_hat(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if half < 2 or not draws.size:
         return np.full(draws.shape[2], np.nan), np.full(draws.shape[2], np.nan)
     split = np.concatenate([draws[:, :half], draws[:, -half:]])
-    bulk, tails = _normal_scores(split), _normal_scores(np.abs(split - np.median(split, axis=(0, 1))))
+    bulk = _normal_scores(split)
+    tails = _normal_scores(np.abs(split - np.median(split, axis=(0, 1))))
     varies = np.ptp(split, axis=(0, 1)) > 0
     with np.errstate(all="ignore"):
         measures = _effective_size(bulk), np.fmax(gelman_rubin(bulk), gelman_rubin(tails))
@@ -32,7 +33,8 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
 def _effective_size(draws: np.ndarray) -> np.ndarray:
     """By Geyer's initial monotone sequence. NumPyro's own can go negative on the anticorrelated draws of NUTS."""
     chains, length, _ = draws.shape
-    means, padded = draws.mean(axis=1, keepdims=True), fft.next_fast_len(2 * length)
+    means = draws.mean(axis=1, keepdims=True)
+    padded = fft.next_fast_len(2 * length)
     power = np.abs(fft.rfft(draws - means, padded, axis=1)) ** 2
     covariance = fft.irfft(power.mean(axis=0), padded, axis=0)[:length] / length
     pooled = covariance[0] + means[:, 0].var(axis=0, ddof=1)

@@ -7,14 +7,16 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxtag.bayes.arviz_versions import leave_one_out_weights
-from jaxtag.bayes.latent import LatentEffects
+from jaxtag.bayes.latent import LatentPosterior
 from jaxtag.engine.cells.layout import Layout
 from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.structure import Structure
 from jaxtag.fitting.search import programs
+from jaxtag.numerics import TINY
 
 # The most numbers to hold for the cells of some draws, and for the histories of all draws.
-_CELLS, _HISTORIES = 2_000_000, 50_000_000
+_CELLS = 2_000_000
+_HISTORIES = 50_000_000
 
 
 def history_logs(structure: Structure, coef: np.ndarray, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -27,16 +29,14 @@ def history_logs(structure: Structure, coef: np.ndarray, most: int | None = None
         return coef if most is None else coef[:: max(1, len(coef) // max(1000, most // paths))]
 
     if structure.latent is not None:
-        return LatentEffects(RandomTerms(structure), coef).history_logs(thinned(len(structure.population.data)))
+        return LatentPosterior(RandomTerms(structure), coef).history_logs(thinned(len(structure.population.data)))
     layout = Layout([structure])
     return _merged_logs(structure, layout, thinned(len(layout.paths.start))), layout.path_of
 
 
 def _merged_logs(structure: Structure, layout: Layout, coef: np.ndarray) -> np.ndarray:
-    objective, at_once = (
-        jax.device_put(layout.objective(structure)),
-        int(np.clip(_CELLS // np.prod(layout.shape), 1, 250)),
-    )
+    objective = jax.device_put(layout.objective(structure))
+    at_once = int(np.clip(_CELLS // np.prod(layout.shape), 1, 250))
     logs = np.empty((len(layout.paths.start), len(coef)))
     for first in range(0, len(coef), at_once):
         points = coef[np.arange(first, first + at_once) % len(coef)]
@@ -57,8 +57,11 @@ class Pointwise(NamedTuple):
 def leave_one_out(structure: Structure, coef: np.ndarray, efficiency: float) -> Pointwise:
     """`efficiency` is the effective share of the draws [draws, coefficients], which are thinned for very large data."""
     logs, path_of = history_logs(structure, coef, _HISTORIES)
-    count, thinning = len(logs), len(coef) / logs.shape[1]
-    elpd, fitted, pareto_k = logs[:, 0].copy(), logs[:, 0].copy(), np.full(count, np.nan)
+    count = len(logs)
+    thinning = len(coef) / logs.shape[1]
+    elpd = logs[:, 0].copy()
+    fitted = logs[:, 0].copy()
+    pareto_k = np.full(count, np.nan)
     with np.errstate(invalid="ignore"):
         varying = np.flatnonzero(np.ptp(logs, axis=1) > 1e-12)
     for first in range(0, len(varying), 1000):
@@ -71,7 +74,8 @@ def leave_one_out(structure: Structure, coef: np.ndarray, efficiency: float) -> 
 
 def total(values: np.ndarray, animals: np.ndarray) -> tuple[float, float]:
     """The sum over animals of a value for each row, and its standard error."""
-    values, animals = values[animals > 0], animals[animals > 0]
+    values = values[animals > 0]
+    animals = animals[animals > 0]
     whole = float(animals @ values)
     return whole, float(np.sqrt(animals @ (values - whole / animals.sum()) ** 2))
 
@@ -80,11 +84,13 @@ def stacking_weights(elpd: np.ndarray, animals: np.ndarray) -> np.ndarray:
     """The mixture of models that best predicts left-out animals (Yao et al. 2018), from `elpd` [models, rows]."""
     from scipy.optimize import minimize
 
-    elpd, animals, count = elpd[:, animals > 0], animals[animals > 0], len(elpd)
+    count = len(elpd)
+    elpd = elpd[:, animals > 0]
+    animals = animals[animals > 0]
     density = np.exp(elpd - elpd.max(axis=0))
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        mixed = np.maximum(weights @ density, 1e-300)
+        mixed = np.maximum(weights @ density, TINY)
         return -animals @ np.log(mixed), -density @ (animals / mixed)
 
     whole = {"type": "eq", "fun": lambda weights: weights.sum() - 1}

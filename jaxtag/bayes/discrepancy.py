@@ -14,10 +14,14 @@ def freeman_tukey(structure: Structure, coef: np.ndarray) -> float:
     A cell is what happens in one step to animals that share how they were last seen, how long ago, and whether that
     was their first release. Each animal adds to the expected counts its chance of each event, given its past.
     """
-    paths, events, freq = structure.animals.paths, structure.events, np.abs(structure.population.data.freq)
+    paths = structure.animals.paths
+    events = structure.events
+    freq = np.abs(structure.population.data.freq)
     kinds = len(events.code)
     # Events stand for how an animal was last seen, and numbers past them for the state of a first release.
-    seen_as, absence, statistic = kinds + paths.initial_state.astype(np.int64), np.zeros(len(freq), dtype=int), 0.0
+    seen_as = kinds + paths.initial_state.astype(np.int64)
+    absence = np.zeros(len(freq), dtype=int)
+    statistic = 0.0
     for rows, possible, chosen in follow(structure, coef, paths):
         classes, group = np.unique(seen_as[rows] * (_LONGEST_ABSENCE + 1) + absence[rows], return_inverse=True)
         for index, probability in enumerate(possible.probability):

@@ -25,9 +25,13 @@ class Drawn:
     """Draws of a built model. `Draws` documents the tables, and `priors` is a table of the priors."""
 
     def __init__(self, model: BuiltModel, coef: np.ndarray, deviations: np.ndarray, priors: pd.DataFrame) -> None:
-        self.model, self.data, self.priors, self.terms = model, model.data, priors, RandomTerms(model.structure)
+        self.model = model
+        self.data = model.data
+        self.priors = priors
+        self.terms = RandomTerms(model.structure)
         # Each [chains, draws, ...].
-        self.internal, self.deviations = coef, deviations
+        self.internal = coef
+        self.deviations = deviations
 
     @property
     def flat(self) -> np.ndarray:
@@ -54,7 +58,8 @@ class Drawn:
         """A parameter's distinct values, or those for new data."""
         if newdata is None:
             return self._table(name, None, level)
-        newdata, size = as_newdata(newdata), max(1, _VALUES_AT_ONCE // len(self.flat))
+        newdata = as_newdata(newdata)
+        size = max(1, _VALUES_AT_ONCE // len(self.flat))
         parts = [newdata.iloc[first : first + size] for first in range(0, max(len(newdata), 1), size)]
         return pd.concat([self._table(name, part, level) for part in parts])
 
@@ -68,11 +73,10 @@ class Drawn:
         structure = self.model.structure
         if structure.latent is None or not asks_for_levels(structure, self.model.sources(name), newdata):
             return self.draws_of(asked)
-        asked, (effects, place) = (
-            with_loadings(structure, asked),
-            self.latent_draws(as_newdata(newdata)[structure.latent.name]),
-        )
-        found, coef = np.empty((len(self.flat), len(place))), self.flat.copy()
+        asked = with_loadings(structure, asked)
+        effects, place = self.latent_draws(as_newdata(newdata)[structure.latent.name])
+        found = np.empty((len(self.flat), len(place)))
+        coef = self.flat.copy()
         for index, own in enumerate(effects):
             coef[:, self.terms.effect_slots] = own
             found[:, place == index] = asked.values(coef)[:, place == index]
@@ -132,5 +136,6 @@ def _summary(draws: np.ndarray, level: float = 0.95) -> dict[str, np.ndarray]:
     changes = flat - flat[0]
     lower, upper = np.quantile(flat, [(1 - level) / 2, (1 + level) / 2], axis=0)
     ess, r_hat = ess_and_r_hat(draws)
-    estimate, se = flat[0] + changes.mean(axis=0), changes.std(axis=0, ddof=min(1, len(flat) - 1))
+    estimate = flat[0] + changes.mean(axis=0)
+    se = changes.std(axis=0, ddof=min(1, len(flat) - 1))
     return {"estimate": estimate, "se": se, "lcl": lower, "ucl": upper, "ess": ess, "r_hat": r_hat}

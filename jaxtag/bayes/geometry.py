@@ -40,7 +40,7 @@ class Geometry(NamedTuple):
     spread: Any  # [hyperparameters] the centre of their sites, unconstrained
 
 
-class Target(NamedTuple):
+class DensityArguments(NamedTuple):
     """The arguments of the density that is sampled."""
 
     settings: PriorArguments
@@ -54,7 +54,7 @@ class _Scores(NamedTuple):
     log_jacobian: Array
 
 
-def unconstrained_sites(plan: PriorSites, target: Target, position: Array) -> tuple[dict[str, Array], Array]:
+def unconstrained_sites(plan: PriorSites, target: DensityArguments, position: Array) -> tuple[dict[str, Array], Array]:
     """The value of each site in NumPyro's unconstrained space, and the log Jacobian of the change, up to a constant."""
     geometry = target.geometry
     edges = np.cumsum([len(geometry.centre), len(geometry.signal)])
@@ -87,7 +87,7 @@ def _scaled_scores(plan: PriorSites, geometry: Geometry, theta: Array, residuals
     return _Scores(scores=scores, correlated=scale * scores, log_jacobian=jnp.log(variance).sum() / 2)
 
 
-def drawn_at(plan: PriorSites, target: Target, position: Array) -> tuple[Array, Array]:
+def drawn_at(plan: PriorSites, target: DensityArguments, position: Array) -> tuple[Array, Array]:
     """What `prior_model` gives at a position."""
     sites, _ = unconstrained_sites(plan, target, position)
     with TRACING, handlers.block():
@@ -95,7 +95,7 @@ def drawn_at(plan: PriorSites, target: Target, position: Array) -> tuple[Array, 
         return handlers.substitute(prior_model, values)(plan, target.settings)
 
 
-def potential(plan: PriorSites, target: Target, position: Array) -> Array:
+def potential(plan: PriorSites, target: DensityArguments, position: Array) -> Array:
     """Minus the log density of the NumPyro model at a position."""
     sites, log_jacobian = unconstrained_sites(plan, target, position)
     with TRACING, handlers.block():

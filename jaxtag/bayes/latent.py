@@ -24,11 +24,12 @@ def tails_of(terms: RandomTerms, coef: np.ndarray) -> np.ndarray:
     return np.vstack([coef.mean(axis=0), coef[order.ravel()]])
 
 
-class LatentEffects:
+class LatentPosterior:
     """Given draws [draws, coefficients] from the posterior."""
 
     def __init__(self, terms: RandomTerms, coef: np.ndarray) -> None:
-        self.terms, self.coef = terms, coef
+        self.terms = terms
+        self.coef = coef
         self.quadrature = Quadrature.of_latent(terms, tails_of(terms, coef))
         self.levels = Levels.of(self.quadrature.groups)
 
@@ -42,7 +43,8 @@ class LatentEffects:
     @cached_property
     def table(self) -> pd.DataFrame:
         """The mean and the standard deviation of each effect, with normal limits."""
-        coef, sums = self.coef[:: max(1, len(self.coef) // _DRAWS_FOR_A_TABLE)], np.zeros((2, 1, 1))
+        coef = self.coef[:: max(1, len(self.coef) // _DRAWS_FOR_A_TABLE)]
+        sums = np.zeros((2, 1, 1))
         for mean, covariance in self._moments(coef):
             sums = sums + np.array([mean, mean**2 + np.einsum("gii->ig", covariance)])
         estimate, square = (each[:, self.levels.group].ravel() / len(coef) for each in sums)
@@ -55,7 +57,8 @@ class LatentEffects:
 
     def draws(self, groups: np.ndarray) -> np.ndarray:
         """[groups, draws, terms] the effects of some groups, each from a normal distribution with its moments."""
-        generator, found = np.random.default_rng(0), []
+        generator = np.random.default_rng(0)
+        found = []
         for mean, covariance in self._moments(self.coef):
             values, vectors = np.linalg.eigh(covariance[groups])
             scores = np.sqrt(np.maximum(values, 0)) * generator.standard_normal(values.shape)

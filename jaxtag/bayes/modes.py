@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, biject_to, constraints
 
-from jaxtag.bayes.geometry import Geometry, Target, drawn_at, potential, support_of
+from jaxtag.bayes.geometry import DensityArguments, Geometry, drawn_at, potential, support_of
 from jaxtag.bayes.priors.sites import Priors, PriorSites
 from jaxtag.bayes.priors.spread import site_scaling
 from jaxtag.engine.objective import Objective
@@ -15,7 +15,7 @@ from jaxtag.engine.runtime.compilation import Unoptimised, compiled
 from jaxtag.errors import JaxtagError
 from jaxtag.fitting.search.solver import FromFunctions, Optimum, Settings, minimise_on_host
 from jaxtag.fitting.search.starts import space_of
-from jaxtag.numerics import central_differences, positive_definite
+from jaxtag.numerics import CURVATURE_FLOOR, central_differences, positive_definite
 
 # The standard deviation, in its unit, at which the normal approximation is made.
 _DEVIATION = 0.5
@@ -33,7 +33,7 @@ _drawn_at = Unoptimised(drawn_at, static=1)
 
 
 @compiled(static=1)
-def _with_gradient(plan: PriorSites, target: Target, position: Array) -> tuple[Array, Array]:
+def _with_gradient(plan: PriorSites, target: DensityArguments, position: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(potential, 2)(plan, target, position)
 
 
@@ -77,8 +77,8 @@ class ModeFinder:
         )
         self._plain_on_device = jax.device_put(self.plain)
 
-    def target(self, geometry: Geometry) -> Target:
-        return Target(settings=self.settings, observed=self.observed, geometry=geometry)
+    def target(self, geometry: Geometry) -> DensityArguments:
+        return DensityArguments(settings=self.settings, observed=self.observed, geometry=geometry)
 
     def starts(self, centre: np.ndarray, chains: int, generator: np.random.Generator) -> list[ChainStart]:
         """Each chain seeks a mode from a point of its own near `centre`, so that R-hat can reveal a second one."""
@@ -142,7 +142,7 @@ class ModeFinder:
         """The normal approximation at a mode."""
         linear = slice(len(self._units))
         scores = slice(len(self._units), None)
-        hessian = positive_definite(self._hessian(point), floor=1e-6)
+        hessian = positive_definite(self._hessian(point), floor=100 * CURVATURE_FLOOR)
         eigenvalues, eigenvectors = np.linalg.eigh(hessian[linear, linear])
         # The symmetric factor keeps each coordinate close to one site, which suits a diagonal mass matrix.
         cov_factor = (eigenvectors / np.sqrt(np.maximum(eigenvalues, _LEAST_PRECISION))) @ eigenvectors.T

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxtag.bayes.cautions import mixing_cautions, prior_cautions, quadrature_cautions
 from jaxtag.bayes.draws import Drawn
-from jaxtag.bayes.latent import LatentEffects
+from jaxtag.bayes.latent import LatentPosterior
 from jaxtag.bayes.predictive import CrossValidation, cross_validate
 from jaxtag.bayes.sampling import Chains
 from jaxtag.engine.model import BuiltModel
@@ -28,7 +28,9 @@ class Sampled(Drawn):
         self, model: BuiltModel, chains: Chains, priors: pd.DataFrame, run: dict[str, Any], strained: Sequence[str]
     ) -> None:
         super().__init__(model, chains.coef, chains.deviations, priors)
-        self.statistics, self.run, self.strained = chains.statistics, run, list(strained)
+        self.statistics = chains.statistics
+        self.run = run
+        self.strained = list(strained)
 
     @cached_property
     def redundancy(self) -> Redundancy:
@@ -58,8 +60,8 @@ class Sampled(Drawn):
         return bool(directions.size) and slopes(directions.T) > 10 * CONFOUNDED_SHARE * slopes(None) + rounding
 
     @cached_property
-    def _latent(self) -> LatentEffects:
-        return LatentEffects(self.terms, self.flat)
+    def _latent(self) -> LatentPosterior:
+        return LatentPosterior(self.terms, self.flat)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_latent"}

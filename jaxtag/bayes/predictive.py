@@ -41,14 +41,16 @@ def warn_of(messages: Sequence[str], stacklevel: int = 3) -> None:
 
 def cross_validate(posterior: Drawn) -> CrossValidation:
     """The work of `Posterior.loo`."""
-    coef, animals = posterior.flat, np.abs(posterior.data.freq)
+    coef = posterior.flat
+    animals = np.abs(posterior.data.freq)
     if len(coef) < _FEWEST_DRAWS:
         raise JaxtagError(f"cross-validation needs at least {_FEWEST_DRAWS} draws in all. Sample again with more.")
     efficiency = float(np.clip(np.nan_to_num(posterior.coef["ess"].mean()) / len(coef), 0.01, 1))
     found = leave_one_out(posterior.model.structure, coef, efficiency)
     # An animal that was released on the last occasion, or removed at once, is no observation.
     animals = animals * (np.abs(found.elpd) > 1e-12)
-    limit, notes = min(1 - 1 / np.log10(found.draws), 0.7), []
+    limit = min(1 - 1 / np.log10(found.draws), 0.7)
+    notes = []
     if doubtful := animals[found.pareto_k > limit].sum():
         notes.append(
             f"For {posterior.model.name}, {doubtful:,.10g} animal(s) have a Pareto k above {limit:.2f}: each sways the "
@@ -116,12 +118,14 @@ class PredictiveCheck:
 
 def check(posterior: Drawn, n: int, statistic: Callable[[Histories], float] | None, seed: int) -> PredictiveCheck:
     """The work of `Posterior.check`."""
-    model, (coef, batch) = posterior.model, posterior.replicates(n, seed)
+    model = posterior.model
+    coef, batch = posterior.replicates(n, seed)
     if statistic is None:
         observed = [freeman_tukey(model.structure, point) for point in coef]
         replicated = [freeman_tukey(model.on(data), point) for data, point in zip(batch, coef, strict=True)]
     else:
-        observed, replicated = [statistic(model.data)] * len(coef), [statistic(data) for data in batch]
+        observed = [statistic(model.data)] * len(coef)
+        replicated = [statistic(data) for data in batch]
     both = np.array([observed, replicated], dtype=float)
     if both.ndim != 2 or np.isnan(both).any():
         raise JaxtagError("the statistic must give one number, and not NaN, for every data set.")

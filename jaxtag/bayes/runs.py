@@ -39,10 +39,12 @@ def _priors(model: BuiltModel, given: Given, centred: bool = False, draws: int =
 
 def _observed(priors: Priors, centre: np.ndarray) -> tuple[Objective, Quadrature | None]:
     """With latent terms, the nodes are placed for the posterior's mode, and are enough for its tails."""
-    terms, generator = priors.terms, np.random.default_rng(0)
+    terms = priors.terms
+    generator = np.random.default_rng(0)
     if not terms.latent.terms:
         return sampling_objective(terms.structure), None
-    quadrature, last = Quadrature(terms.structure, terms.latent), np.inf
+    quadrature = Quadrature(terms.structure, terms.latent)
+    last = np.inf
     for _ in range(_PLACINGS):
         finder = ModeFinder(priors, quadrature.objective(terms))
         points = finder.around(finder.starts(centre, 1, generator)[0], generator)
@@ -65,11 +67,14 @@ def sample(
     centred: bool,
 ) -> tuple[sampling.Chains, pd.DataFrame, dict[str, Any], list[str]]:
     """The arguments of `Sampled` after the model."""
-    draws, warmup = whole_number("draws", draws, 4), whole_number("warmup", warmup, 1)
-    chains, seed = whole_number("chains", chains, 1), whole_number("seed", seed, 0)
+    draws = whole_number("draws", draws, 4)
+    warmup = whole_number("warmup", warmup, 1)
+    chains = whole_number("chains", chains, 1)
+    seed = whole_number("seed", seed, 0)
     if not (isinstance(target_accept, float | np.floating) and 0 < target_accept < 1):
         raise JaxtagError(f"target_accept must lie between 0 and 1, as in 0.95, not {target_accept!r}.")
-    priors, target_accept = _priors(model, given, centred, chains * draws), float(target_accept)
+    priors = _priors(model, given, centred, chains * draws)
+    target_accept = float(target_accept)
     centre = estimator_of(model).start()
     with progress_bar("Sampling", chains * (warmup + draws), progress) as advance:
         observed, quadrature = _observed(priors, centre)
@@ -89,7 +94,8 @@ def sample_prior(model: BuiltModel, draws: int, seed: int, given: Given) -> Draw
 
 
 def numpyro_model(model: BuiltModel, given: Given, centred: bool) -> Callable[..., dict[str, Any]]:
-    structure, usual = model.structure, _priors(model, given, centred)
+    structure = model.structure
+    usual = _priors(model, given, centred)
     # This refuses a history that the fixed values rule out, which NumPyro would report only as a failure to start.
     observed = _observed(usual, estimator_of(model).start())[0]
     to_user = structure.to_user[model.stated_order]

@@ -15,7 +15,7 @@ from jax import Array
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
-from jaxtag.bayes.geometry import Target, drawn_at, potential
+from jaxtag.bayes.geometry import DensityArguments, drawn_at, potential
 from jaxtag.bayes.joint_density import random_keys, reported_spread
 from jaxtag.bayes.modes import ModeFinder
 from jaxtag.bayes.priors.sites import Priors, PriorSites
@@ -55,7 +55,7 @@ def _first_state(start: ParamInfo, key: Array) -> HMCState:
 
 @compiled(static=2)
 def _stretch(
-    plan: PriorSites, warmup: int, target: Target, target_accept: Array, state: HMCState, count: Array
+    plan: PriorSites, warmup: int, target: DensityArguments, target_accept: Array, state: HMCState, count: Array
 ) -> tuple[HMCState, Array]:
     """The state after `count` more iterations, and a row for each: statistics, coefficients and deviations."""
     start = ParamInfo(state.z, state.potential_energy, state.z_grad)
@@ -92,7 +92,7 @@ def sample(
     def first_state(position: np.ndarray, value: float, gradient: np.ndarray, key: np.ndarray) -> HMCState:
         return jax.device_get(_first_state(ParamInfo(position, np.float64(value), gradient), key))
 
-    def run(target: Target, state: HMCState, count: int) -> tuple[HMCState, np.ndarray]:
+    def run(target: DensityArguments, state: HMCState, count: int) -> tuple[HMCState, np.ndarray]:
         state, rows = jax.device_get(_stretch(priors.plan, warmup, target, target_accept, state, count))
         return state, rows[:count]
 

@@ -7,7 +7,7 @@ import jaxtag
 from jaxtag.cli import models, showing, words
 from jaxtag.cli.files import Writing
 from jaxtag.cli.flags import CHat, Family, File, Formulas, Modelling, Progress, Reading, Seed, Starts, Texts, flag
-from jaxtag.cli.showing import Checks, Details, Ranking
+from jaxtag.cli.showing import Checks, Details, RankingFlags
 
 
 def fit(
@@ -27,12 +27,12 @@ def fit(
 ) -> None:
     """Fit one model by maximum likelihood."""
     c_hat = models.check_c_hat(c_hat)
-    writing.check([file, modelling.occasions, *reading.files], showing.table_names(details, Ranking()))
+    writing.check([file, modelling.occasions, *reading.files], showing.table_names(details, RankingFlags()))
     model = models.build(family, file, formulas, reading, modelling)
-    showing.check_parameters(model, writing, details, Ranking())
+    showing.check_parameters(model, writing, details, RankingFlags())
     limit = {} if max_iterations is None else {"max_iterations": max_iterations}
     fit = model.fit(starts, seed=seed, c_hat=c_hat, progress=progress, **limit)
-    showing.present(fit, writing, details, Ranking())
+    showing.present(fit, writing, details, RankingFlags())
 
 
 def select(
@@ -47,7 +47,7 @@ def select(
     reading: Reading,
     modelling: Modelling,
     writing: Writing,
-    ranking: Ranking,
+    ranking: RankingFlags,
     details: Details,
     progress: Progress = None,
 ) -> None:
@@ -90,8 +90,8 @@ def sample(
     priors = words.priors(prior or ())
     writing.check([file, modelling.occasions, *reading.files], showing.TABLES)
     model = models.build(family, file, formulas, reading, modelling)
-    showing.check_parameters(model, writing, Details(), Ranking())
+    showing.check_parameters(model, writing, Details(), RankingFlags())
     posterior = model.sample(
         draws, warmup, chains, seed, priors, progress=progress, target_accept=target_accept, centred=centred
     )
-    showing.present(posterior, writing, Details(coef), Ranking(), checks)
+    showing.present(posterior, writing, Details(coef), RankingFlags(), checks)

@@ -10,7 +10,7 @@ import jaxtag
 from jaxtag.cli import console, files, models, showing, words
 from jaxtag.cli.files import Output, Writing
 from jaxtag.cli.flags import CHat, Json, Rank, Text, Texts, flag, forbid, table
-from jaxtag.cli.showing import Checks, Details, Ranking
+from jaxtag.cli.showing import Checks, Details, RankingFlags
 from jaxtag.errors import JaxtagError
 
 Saved = Annotated[str, typer.Argument(metavar="SAVED", help="A file that --save wrote.")]
@@ -22,7 +22,7 @@ def show(
     criterion: Annotated[Text, flag("Rank a selection again, by aic or aicc.", "NAME")] = None,
     c_hat: CHat = None,
     writing: Writing,
-    ranking: Ranking,
+    ranking: RankingFlags,
     details: Details,
     checks: Checks,
 ) -> None:

@@ -25,7 +25,7 @@ class Details:
 
 
 @dataclass
-class Ranking:
+class RankingFlags:
     """What to show of a selection."""
 
     show: Rank = None
@@ -55,19 +55,21 @@ def names(given: Iterable[str] | None) -> list[str]:
     return list(dict.fromkeys(name.strip() for word in given or () for name in word.split(",")))
 
 
-def table_names(details: Details, ranking: Ranking) -> list[str]:
+def table_names(details: Details, ranking: RankingFlags) -> list[str]:
     """The tables that a result will be written with."""
     asked = {"profile": details.profile, "average": ranking.average, "importance": ranking.importance}
     return [*TABLES, *(name for name, wanted in asked.items() if wanted)]
 
 
-def check_parameters(model: "Model", writing: Writing, details: Details, ranking: Ranking) -> None:
+def check_parameters(model: "Model", writing: Writing, details: Details, ranking: RankingFlags) -> None:
     """Refuse a mistyped parameter before any fitting."""
     for name in names([*(details.profile or ()), *(ranking.average or ()), *filter(None, [writing.plot_parameter])]):
         models.record(model).sources(name)
 
 
-def present(result: Any, writing: Writing, details: Details, ranking: Ranking, checks: Checks | None = None) -> None:
+def present(
+    result: Any, writing: Writing, details: Details, ranking: RankingFlags, checks: Checks | None = None
+) -> None:
     """Print a result with whatever was asked of it, and write its files."""
     import pandas as pd
 
@@ -136,7 +138,7 @@ def say(page: "Page") -> None:
             console.warn(message)
 
 
-def _page(result: Any, shown: Any, record: dict[str, Any], details: Details, ranking: Ranking) -> "Page":
+def _page(result: Any, shown: Any, record: dict[str, Any], details: Details, ranking: RankingFlags) -> "Page":
     from jaxtag.api.fit import Fit
     from jaxtag.output import summaries
     from jaxtag.output.page import Page

@@ -60,23 +60,29 @@ def average(
         loose = weights[:heavy] @ [fit.intervals.is_unbounded(subject) for fit, subject in pairs] >= NEGLIGIBLE
         wanted &= ~beyond | (found.status != "ok") | loose
         rows = np.flatnonzero(wanted & ~np.isnan(found.estimate) & (~structural | (method == "profile")))
-        tails, used = [], np.full(len(rows), PROFILE, dtype=object)
+        tails = []
+        used = np.full(len(rows), PROFILE, dtype=object)
         for index, (fit, subject) in enumerate(zip(fits[:heavy], subjects, strict=False)):
             profiled = (doubtful[index] & (usable[index] > 0))[rows]
             if not fit.intervals.can_profile:
-                used[profiled], profiled = DOUBTFUL_WALD, np.zeros_like(profiled)
+                used[profiled] = DOUBTFUL_WALD
+                profiled = np.zeros_like(profiled)
             tail, settled = _tails(fit, subject, rows, profiled, normal_quantile(level))
             settled &= not (fit.intervals.spike and weights[index] >= NEGLIGIBLE)
             used[~settled & (used == PROFILE)] = DOUBTFUL_PROFILE
             tails.append(tail)
             advance(1)
 
-    lower, upper, interval = found.lcl.copy(), found.ucl.copy(), table["interval"].to_numpy(dtype=object, copy=True)
+    lower = found.lcl.copy()
+    upper = found.ucl.copy()
+    interval = table["interval"].to_numpy(dtype=object, copy=True)
     interval[rows] = used
     for place in np.flatnonzero(used != DOUBTFUL_WALD):
-        row, own = rows[place], np.array([tail[place] for tail in tails])
+        row = rows[place]
+        own = np.array([tail[place] for tail in tails])
         known = (usable[:heavy, row] > 0) & ~np.isnan(own).any(axis=(1, 2))
-        share, quantile = usable[:heavy, row][known] / usable[:heavy, row][known].sum(), normal_quantile(level)
+        share = usable[:heavy, row][known] / usable[:heavy, row][known].sum()
+        quantile = normal_quantile(level)
         lower[row] = min(-averaged_limit(-own[known, 0], share, quantile), found.estimate[row])
         upper[row] = max(averaged_limit(own[known, 1], share, quantile), found.estimate[row])
     interval[loose & (interval == LOG_NORMAL)] = DOUBTFUL_LOG_NORMAL
@@ -99,7 +105,7 @@ def average(
 
 def _wald_average(subjects: Sequence[Subject], weights: np.ndarray, level: float) -> tuple[Estimates, np.ndarray]:
     """With the weights [models, rows] that were used."""
-    each = Estimates._make(map(np.array, zip(*(subject.wald for subject in subjects), strict=True)))
+    each = Estimates.joined([subject.wald for subject in subjects], np.stack)
     share = {status: weights @ (each.status == status) for status in STATUSES}
     confounded = share["confounded"] >= NEGLIGIBLE
     usable = weights[:, None] * (((each.status != "confounded") | confounded) & ~np.isnan(each.estimate))
@@ -113,14 +119,17 @@ def _wald_average(subjects: Sequence[Subject], weights: np.ndarray, level: float
         se = np.where(status == 0, se, np.where(fixed, 0, np.nan))
         limits = subjects[0].quantity.scale.wald_limits(estimate, se, normal_quantile(level))
     lower, upper = (np.where(fixed, estimate, each) for each in limits)
-    return Estimates(estimate, se, subjects[0].limited(lower, estimate), upper, STATUSES[status]), usable
+    return Estimates(
+        estimate=estimate, se=se, lcl=subjects[0].limited(lower, estimate), ucl=upper, status=STATUSES[status]
+    ), usable
 
 
 def _tails(
     fit: Fitted, subject: Subject, rows: np.ndarray, profiled: np.ndarray, quantile: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """One model's estimate and its limits at the `MULTIPLES` [rows, 2, 4], and whether each row's profile settled."""
-    wald, scale = subject.wald, subject.quantity.scale
+    wald = subject.wald
+    scale = subject.quantity.scale
     tails = np.tile(wald.estimate[rows, None, None], (1, 2, 1 + len(MULTIPLES)))
     settled = np.ones(len(rows), dtype=bool)
     for column, multiple in enumerate(MULTIPLES, 1):

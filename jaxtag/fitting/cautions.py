@@ -24,7 +24,8 @@ _CLOSE_RIVAL = 6.0  # in n2ll: the rival is at least a twentieth as likely
 
 def cautions(model: BuiltModel, solution: Solution) -> list[str]:
     """Sentences for `Fit.warnings`, the gravest first."""
-    designs, n_eff = model.structure.designs, model.n_eff
+    designs = model.structure.designs
+    n_eff = model.n_eff
     size = RandomTerms(model.structure).estimated
     found = ([] if solution.converged else [NOT_CONVERGED]) + model.data_cautions + idle_terms(designs)
     places: dict[str, list[str]] = {"confounded": [], "boundary": []}
@@ -89,7 +90,8 @@ def unbounded(name: str, labels: pd.DataFrame, upper: np.ndarray) -> list[str]:
     """A caution for the rows of an abundance that have a far `upper` profile limit; the others have NaN."""
     if not len(rows := np.flatnonzero(~np.isnan(upper))):
         return []
-    most, where = upper[rows].max(), rows_in_words(name, labels, rows)
+    most = upper[rows].max()
+    where = rows_in_words(name, labels, rows)
     opening = (
         f"The data do not bound {where} from above: a population of any size fits them nearly as well."
         if most > 1e7

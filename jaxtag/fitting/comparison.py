@@ -32,7 +32,8 @@ def check_same_data(fits: Sequence[Fitted]) -> None:
 
 def _explained(model: BuiltModel) -> str:
     """What a likelihood gives the probability of. One that takes more as given is higher, whatever its merit."""
-    first, groups = model.process.first_capture, model.population.groups
+    first = model.process.first_capture
+    groups = model.population.groups
     if first is None:
         return (
             "the fates of animals while they are followed" if model.process.followed else "what follows first release"
@@ -75,7 +76,8 @@ def likelihood_ratio_test(one: Fitted, other: Fitted) -> LikelihoodRatio:
             )
     if not (one.converged and other.converged):
         warnings.warn("One of the fits did not converge, so do not rely on the test.", JaxtagWarning, stacklevel=3)
-    statistic, df = max(reduced.n2ll - general.n2ll, 0) / general.c_hat, general.k - reduced.k
+    statistic = max(reduced.n2ll - general.n2ll, 0) / general.c_hat
+    df = general.k - reduced.k
     return LikelihoodRatio(statistic, df, float(chdtrc(df, statistic)))
 
 
@@ -87,7 +89,8 @@ def _lies_outside(design: Design, wider: Design) -> bool:
     try:
         situations = wider.grid_for(wider.population, names).frame
         situations = situations.sample(min(len(situations), 5000), random_state=0)
-        own, rows = design.encode(situations), wider.encode(situations)
+        own = design.encode(situations)
+        rows = wider.encode(situations)
     except JaxtagError:
         # Each has its own covariates by occasion.
         return False

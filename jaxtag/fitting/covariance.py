@@ -1,4 +1,9 @@
-"""The covariance of the coefficients, and the delta method, where some directions may hold no information."""
+"""The covariance of the coefficients, and the delta method, where some directions may hold no information.
+
+The covariance is the inverse of the Hessian of minus the log-likelihood, over the directions that the design can
+estimate. A quantity with gradient g then has variance g' cov g, provided that g has no part along the others. See Cole
+(2020), Parameter Redundancy and Identifiability, chapter 4.
+"""
 
 from typing import NamedTuple
 
@@ -6,10 +11,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from jaxtag.fitting.identifiability import Redundancy
-from jaxtag.numerics import least_curvature
+from jaxtag.numerics import CONFOUNDED_SHARE, CURVATURE_FLOOR, least_curvature
 
-# The least curvature that a direction is credited with, so that a flat one has a large but finite variance.
-_FLOOR = 1e-8
 # Past this variance along its own gradient (a standard error of 100 logits) the data do not determine a quantity.
 _UNDETERMINED = 1e4
 # Nor do they if it owes this share of its variance to such directions. Near a boundary a ridge bends, so that a value
@@ -30,9 +33,10 @@ class Uncertainty(NamedTuple):
     @classmethod
     def from_spectrum(cls, values: np.ndarray, vectors: np.ndarray, redundancy: Redundancy) -> "Uncertainty":
         """From the eigenvalues and eigenvectors of the Hessian, whose flattest directions are the redundant ones."""
-        (values, vectors), count = _flattest_first(values, vectors), redundancy.directions.shape[1]
-        root = vectors[..., count:] / np.sqrt(np.maximum(values, _FLOOR))[..., None, count:]
-        return cls(root, vectors[..., :count], redundancy)
+        values, vectors = _flattest_first(values, vectors)
+        count = redundancy.directions.shape[1]
+        root = vectors[..., count:] / np.sqrt(np.maximum(values, CURVATURE_FLOOR))[..., None, count:]
+        return cls(root=root, ridge=vectors[..., :count], redundancy=redundancy)
 
     @classmethod
     def from_hessians(
@@ -43,13 +47,13 @@ class Uncertainty(NamedTuple):
             return cls._where_flat(hessians, gradients, redundancy)
         root = np.empty_like(hessians)
         try:
-            factors = np.linalg.cholesky(hessians[definite] + _FLOOR * np.eye(hessians.shape[-1]))
+            factors = np.linalg.cholesky(hessians[definite] + CURVATURE_FLOOR * np.eye(hessians.shape[-1]))
             for index, factor in zip(np.flatnonzero(definite), factors, strict=True):
                 root[index] = lapack.dtrtri(factor.T)[0] if factor.size else factor
         except np.linalg.LinAlgError:
             definite = np.zeros_like(definite)
         root[~definite] = cls.from_spectrum(*np.linalg.eigh(hessians[~definite]), redundancy).root
-        return cls(root, root[..., :0], redundancy)
+        return cls(root=root, ridge=root[..., :0], redundancy=redundancy)
 
     @classmethod
     def _where_flat(cls, hessians: np.ndarray, gradients: np.ndarray, redundancy: Redundancy) -> "Uncertainty":
@@ -58,11 +62,11 @@ class Uncertainty(NamedTuple):
         values, vectors = _flattest_first(*np.linalg.eigh(hessians))
         doubt = least_curvature(gradients, values)[:, None]
         flat = ((values <= doubt) & (np.arange(values.shape[1]) < count))[:, None]
-        involved = np.flatnonzero(np.linalg.norm(redundancy.directions, axis=1) > 1e-8)
+        involved = np.flatnonzero(np.linalg.norm(redundancy.directions, axis=1) > CONFOUNDED_SHARE / 100)
         among = np.abs(np.linalg.eigvalsh(hessians[:, involved][:, :, involved]))
         shares = np.sum(among <= doubt, axis=1, keepdims=True) >= count
-        root = vectors * ~flat / np.sqrt(np.maximum(values, _FLOOR))[:, None]
-        return cls(root, (vectors * flat)[..., :count], redundancy, shares=shares)
+        root = vectors * ~flat / np.sqrt(np.maximum(values, CURVATURE_FLOOR))[:, None]
+        return cls(root=root, ridge=(vectors * flat)[..., :count], redundancy=redundancy, shares=shares)
 
     def confounds(self, gradients: np.ndarray) -> np.ndarray:
         """Which quantities the design confounds, from their gradients at the redundancy's own point."""
@@ -96,7 +100,7 @@ class Uncertainty(NamedTuple):
         on_ridge = np.sum((gradients @ self.ridge) ** 2, axis=-1)
         size = np.sum(gradients**2, axis=-1)
         determined = (variance <= _UNDETERMINED * size) & (from_flat <= _FLAT_SHARE * variance)
-        return np.where(determined & (on_ridge <= 1e-6 * size), np.sqrt(variance * self.c_hat), np.nan)
+        return np.where(determined & (on_ridge <= CONFOUNDED_SHARE * size), np.sqrt(variance * self.c_hat), np.nan)
 
     def covariance(self, gradients: np.ndarray) -> np.ndarray:
         loadings = gradients @ self.root

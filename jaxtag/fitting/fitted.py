@@ -28,10 +28,15 @@ class Fitted:
     """A built model with its solution. `Fit` documents the measures and the tables."""
 
     def __init__(self, model: BuiltModel, solution: Solution) -> None:
-        self.model, self.solution, self.data = model, solution, model.data
-        self.n2ll, self.k, self.converged = solution.n2ll, solution.k, solution.converged
+        self.model = model
+        self.solution = solution
+        self.data = model.data
+        self.n2ll = solution.n2ll
+        self.k = solution.k
+        self.converged = solution.converged
         self.c_hat = solution.uncertainty.c_hat
-        self.aic, self.qaic = self.n2ll + 2 * self.k, self.n2ll / self.c_hat + 2 * self.k
+        self.aic = self.n2ll + 2 * self.k
+        self.qaic = self.n2ll / self.c_hat + 2 * self.k
 
     @property
     def spread(self) -> np.ndarray | None:
@@ -60,14 +65,16 @@ class Fitted:
     @property
     def coef(self) -> pd.DataFrame:
         to_user = self.model.structure.to_user
-        estimate, se = to_user @ self.solution.coef, coefficient_errors(to_user, self.solution.uncertainty)
+        estimate = to_user @ self.solution.coef
+        se = coefficient_errors(to_user, self.solution.uncertainty)
         half = normal_quantile(0.95) * se
         columns = {"estimate": estimate, "se": se, "lcl": estimate - half, "ucl": estimate + half}
         return pd.DataFrame(self.model.term_labels | columns)
 
     @property
     def vcov(self) -> np.ndarray:
-        to_user, uncertainty = self.model.structure.to_user, self.solution.uncertainty
+        to_user = self.model.structure.to_user
+        uncertainty = self.solution.uncertainty
         known = ~np.isnan(coefficient_errors(to_user, uncertainty))
         return np.where(np.outer(known, known), uncertainty.covariance(to_user), np.nan)
 
@@ -105,7 +112,8 @@ class Fitted:
 
     @cached_property
     def intervals(self) -> Intervals:
-        model, solution = self.model, self.solution
+        model = self.model
+        solution = self.solution
         parameters = partial(parameter_subjects, model, solution.coef, solution.uncertainty)
         catch = None if self._unseen is None else partial(catch_of, model.structure)
         return Intervals(parameters, solution.coef, solution.uncertainty, self._profiler(), catch)
@@ -120,7 +128,8 @@ class Fitted:
 
     def _profiler(self) -> Callable[[], Profiler] | None:
         """What makes this fit's profiler, if it can have one."""
-        model, solution = self.model, self.solution
+        model = self.model
+        solution = self.solution
         if model.structure.has_random_terms or not self.converged:
             return None
 

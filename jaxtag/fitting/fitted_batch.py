@@ -36,12 +36,18 @@ class FittedBatch:
     """`BatchFit` documents its arrays and tables."""
 
     def __init__(self, model: BuiltModel, solutions: Solutions, truth: Truth | None) -> None:
-        self.model, self.solutions, self._truth, self._random = model, solutions, truth, RandomTerms(model.structure)
-        self.terms, to_user = self._random.coefficient_labels(), model.structure.to_user[self._random.fixed]
-        self.coef, self.se = solutions.coef @ to_user.T, coefficient_errors(to_user, solutions.uncertainty)
+        self.model = model
+        self.solutions = solutions
+        self._truth = truth
+        self._random = RandomTerms(model.structure)
+        self.terms = self._random.coefficient_labels()
+        to_user = model.structure.to_user[self._random.fixed]
+        self.coef = solutions.coef @ to_user.T
+        self.se = coefficient_errors(to_user, solutions.uncertainty)
         if solutions.spread is not None:
             self.coef, self.se = np.concatenate([[self.coef, self.se], solutions.spread], axis=2)
-        self.n2ll, self.converged = solutions.n2ll, solutions.converged
+        self.n2ll = solutions.n2ll
+        self.converged = solutions.converged
         self.data_sets: Replicates | Sequence[Histories] = ()
 
     def table(self, asked: RealValues, level: float) -> pd.DataFrame:
@@ -52,7 +58,8 @@ class FittedBatch:
         return table.assign(interval=usual_name(scale_of(asked)))
 
     def _estimates(self, asked: RealValues, level: float) -> Estimates:
-        coef, uncertainty = self.solutions.coef, self.solutions.uncertainty
+        coef = self.solutions.coef
+        uncertainty = self.solutions.uncertainty
         with np.errstate(invalid="ignore"):
             if asked.whole is not None and asked.whole.pooled is not None:
                 found = self._recounted(asked, level, range(len(coef)))
@@ -63,11 +70,12 @@ class FittedBatch:
     def _recounted(self, asked: RealValues, level: float, members: range) -> Estimates:
         """Values such as abundance, which rest on each data set's own counts as well as on its coefficients."""
         assert asked.whole is not None and asked.whole.pooled is not None
-        own, sets = slice(members.start, members.stop), len(members)
+        own = slice(members.start, members.stop)
+        sets = len(members)
         sound = not np.isnan(self.n2ll[own]).any()
         if sets > 1 and not (sound and sets * _rows_of(self.data_sets)[own].sum() < _ROWS_BY_SETS):
-            halves = (self._recounted(asked, level, half) for half in (members[: sets // 2], members[sets // 2 :]))
-            return Estimates._make(map(np.concatenate, zip(*halves, strict=True)))
+            halves = [self._recounted(asked, level, half) for half in (members[: sets // 2], members[sets // 2 :])]
+            return Estimates.joined(halves, np.concatenate)
         values = asked.whole.pooled(*_pool_of(self.model, self.data_sets, members)) if sound else asked
         return estimates_of(values, self.solutions.coef[own], self.solutions.uncertainty.of_replicates(own), level)
 
@@ -88,7 +96,11 @@ class FittedBatch:
             tables.append(table[~(found.status[self.converged] == "fixed").all(axis=0)])
         half = normal_quantile(level) * self.se
         found = Estimates(
-            self.coef, self.se, self.coef - half, self.coef + half, np.where(np.isnan(self.se), "boundary", "ok")
+            estimate=self.coef,
+            se=self.se,
+            lcl=self.coef - half,
+            ucl=self.coef + half,
+            status=np.where(np.isnan(self.se), "boundary", "ok"),
         )
         power = (np.abs(self.coef) > half)[self.converged].mean(axis=0)
         tables.append(self.terms.assign(scale="link", **self._measures(found, self._true_coefficients()), power=power))
@@ -119,7 +131,8 @@ class FittedBatch:
         if truth is None or name not in truth.model.names or unshared_classes([self.model, truth.model], name):
             return self.model.real_values(name), np.full(len(self.model.real_values(name).labels), np.nan)
         source, coef, spread = truth
-        labels, terms = common_rows([self.model, source], name), RandomTerms(source.structure)
+        labels = common_rows([self.model, source], name)
+        terms = RandomTerms(source.structure)
         pairs = zip(terms.terms, () if spread is None else spread, strict=False)
         drawn = {term.parameter for term, deviation in pairs if len(term.levels) and deviation > 0}
         in_session = source.population.sessions and counts_animals(source.family.derived.get(name))
@@ -130,9 +143,11 @@ class FittedBatch:
 
     def _true_coefficients(self) -> np.ndarray:
         """Known where a parameter has the generating model's link and at least its terms."""
-        truth, spread = np.full(self.model.structure.size, np.nan), {}
+        truth = np.full(self.model.structure.size, np.nan)
+        spread = {}
         if self._truth is not None:
-            structure, source = self.model.structure, self._truth.model.structure
+            structure = self.model.structure
+            source = self._truth.model.structure
             if self._truth.spread is not None:
                 terms = RandomTerms(source)
                 spread = dict(zip(terms.spread_labels(), terms.covariance.reported(self._truth.spread), strict=True))
@@ -175,16 +190,20 @@ def solve_batch(
             f"the covariances of {len(data_sets):,} fits of {size:,} coefficients pass the limit of "
             f"{MAX_BATCH_VALUES:,} values. Fit {MAX_BATCH_VALUES // size**2:,} data sets or fewer at a time."
         )
-    pooler, rows = partial(_pool_of, model, data_sets), _rows_of(data_sets)
-    start, redundancy = estimator_of(model).start(), estimator_of(model).first_redundancy
+    pooler = partial(_pool_of, model, data_sets)
+    rows = _rows_of(data_sets)
+    start = estimator_of(model).start()
+    redundancy = estimator_of(model).first_redundancy
     with progress_bar("Fitting data sets", len(rows), progress) as advance:
         if model.structure.has_random_terms:
             from jaxtag.fitting.random_effects import batch
 
             data_set = data_sets.data_set if isinstance(data_sets, Replicates) else data_sets.__getitem__
-            terms, starts = RandomTerms(model.structure), Starts(model.family.default_starts)
+            terms = RandomTerms(model.structure)
+            starts = Starts(model.family.default_starts)
             if parent is not None:
-                start, starts = np.clip(parent.coef, start - 4, start + 4), Starts(1, exact=True)
+                start = np.clip(parent.coef, start - 4, start + 4)
+                starts = Starts(1, exact=True)
             solutions = batch.solve_each(
                 lambda index: model.on(data_set(index)), len(rows), terms, start, starts, redundancy, executor, advance
             )

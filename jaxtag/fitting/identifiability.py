@@ -2,6 +2,7 @@
 
 The cells are those that the releases make possible, not those that were seen. The Jacobian is never formed: the
 gradient for random counts is a random combination of its rows, and enough of those have the same null space.
+See Catchpole and Morgan (1997), Biometrika 84, 187-196.
 """
 
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from jaxtag.engine.structure import Structure
 from jaxtag.fitting.search import programs
 from jaxtag.fitting.search.space import Redundancy
 from jaxtag.fitting.search.starts import default_start, scattered
+from jaxtag.numerics import FLAT, flat_below
 from jaxtag.simulation.possible import possible_stretches
 
 _SKETCHES = 32
@@ -46,8 +48,10 @@ class RankTest:
         return np.ascontiguousarray(counts.T).reshape(_SKETCHES, *self.layout.shape)
 
     def redundancy(self, structure: Structure, start: np.ndarray) -> Redundancy:
-        size, objective = structure.size, self.layout.objective(structure, np.zeros(0))
-        centres, population = [(start, spread) for spread in (0.7, 0.2, 0.02)], structure.population
+        size = structure.size
+        objective = self.layout.objective(structure, np.zeros(0))
+        centres = [(start, spread) for spread in (0.7, 0.2, 0.02)]
+        population = structure.population
         if population.layout == "LDLD" and population.steps > _LIFETIME:
             # Reporting is confounded through the animals that outlive the study, so some must.
             centres.insert(0, (default_start(structure, lifetime=population.steps / _LIFETIME), 0.7))
@@ -62,5 +66,5 @@ class RankTest:
             # A point at which some probability is out of range has no gradient.
             if np.isfinite(sketch).all() and sketch.any():
                 _, values, vectors = np.linalg.svd(sketch, full_matrices=False)
-                return Redundancy(point, vectors[values <= 1e-10 * max(values[0], 1)].T)
+                return Redundancy(point, vectors[values <= flat_below(values, FLAT)].T)
         return Redundancy(start, np.eye(size))

@@ -29,7 +29,8 @@ class Ranking:
         if c_hat is None and len({fit.c_hat for fit in fits}) > 1:
             raise JaxtagError("the fits have different values of c-hat. Give one c_hat for them all.")
         fits = [fit.with_c_hat(fit.c_hat if c_hat is None else c_hat) for fit in fits]
-        self.c_hat, criterion = fits[0].c_hat, one_of("criterion", criterion, CRITERIA)
+        self.c_hat = fits[0].c_hat
+        criterion = one_of("criterion", criterion, CRITERIA)
         self.criterion = criterion if self.c_hat == 1 else "q" + criterion.removeprefix("q")
         # Where each of the ranked fits stood among those that were given.
         self.order = np.argsort([getattr(fit, self.criterion) for fit in fits], kind="stable").tolist()
@@ -91,7 +92,8 @@ class Ranking:
     @property
     def warnings(self) -> list[str]:
         """The `faults`, then the cautions of the models that have weight, each said once."""
-        faults, holders = self.faults, dict[str, list[int]]()
+        faults = self.faults
+        holders = dict[str, list[int]]()
         for row in np.flatnonzero(self.weights >= NEGLIGIBLE).tolist():
             for caution in self.fits[row].warnings:
                 if caution not in faults and caution != NOT_CONVERGED:

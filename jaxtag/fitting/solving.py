@@ -71,7 +71,8 @@ def solve_all(
     advance: Callable[[int], None],
 ) -> list[Result]:
     """A solution, or an error message, for each of the models."""
-    structures, counts = [model.structure for model in models], [counted_starts(model, starts) for model in models]
+    structures = [model.structure for model in models]
+    counts = [counted_starts(model, starts) for model in models]
     results: dict[int, Result] = {}
     # Models without individual covariates must not pay for the cells of those that have them.
     groups: dict[tuple, list[int]] = {}

@@ -12,7 +12,7 @@ from jaxtag.engine.by_animal.block import BeforeMarking
 from jaxtag.engine.by_animal.fields import padded_size
 from jaxtag.engine.by_animal.layout import AnimalLayout, fields_before_marking
 from jaxtag.engine.first_capture import membership
-from jaxtag.engine.random_effects.integral import Catch, Integrand
+from jaxtag.engine.random_effects.integral import CatchByKind, Integrand
 from jaxtag.engine.random_effects.terms import Subset
 from jaxtag.engine.structure import Structure
 from jaxtag.formulas.levels import label
@@ -24,7 +24,7 @@ def group_of(structure: Structure, name: str) -> tuple[np.ndarray, pd.Index]:
     return codes, pd.Index(np.asarray(levels))
 
 
-class Groups:
+class EffectGroups:
     """For the terms of one grouping. Where each animal is `alone` in its group, animals that are alike share one."""
 
     def __init__(self, structure: Structure, subset: Subset) -> None:
@@ -81,7 +81,7 @@ def _loaded(table: Table, span: slice, subset: Subset) -> Table:
     return replace(table, rows=table.rows._replace(matrix=matrix[:, ~is_level]), loadings=loadings)
 
 
-def _catch(structure: Structure) -> Catch:
+def _catch(structure: Structure) -> CatchByKind:
     paths = structure.animals.paths
     member = membership(structure.population)
     kind, examples = structure.kinds_before_marking
@@ -94,7 +94,7 @@ def _catch(structure: Structure) -> Catch:
         freq = np.abs(structure.population.data.freq)
         return np.array([np.bincount(kind[row], freq[row], kinds) for row in is_counted], dtype=float)
 
-    return Catch(
+    return CatchByKind(
         before_marking=BeforeMarking(fields=one_block, member=member),
         first=by_kind(paths.start == np.arange(member.shape[1])[:, None]),
         ever=by_kind(member @ paths.captures(structure.events) > 0),

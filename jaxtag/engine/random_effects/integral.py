@@ -34,7 +34,7 @@ from jaxtag.likelihoods.first_capture import cohort_constant, unseen_log_likelih
 _LEAST_PROBABILITY = 1e-150
 
 
-class Rule(NamedTuple):
+class QuadratureRule(NamedTuple):
     """A quadrature rule for standard normal scores."""
 
     nodes: Array  # [nodes, terms]
@@ -44,10 +44,10 @@ class Rule(NamedTuple):
 class Nodes(NamedTuple):
     """A rule, and where it is placed for each group."""
 
-    rule: Rule
+    rule: QuadratureRule
     centre: Array  # [terms, groups]
     cholesky: Array  # [terms, terms, groups], lower triangular
-    unplaced: Rule  # a finer one, for an average over all animals, seen or not
+    unplaced: QuadratureRule  # a finer one, for an average over all animals, seen or not
 
     def of(self, group: Array) -> "Nodes":
         """For some of the groups."""
@@ -72,7 +72,7 @@ class Integral(NamedTuple):
     covariance: Array  # [terms, terms, groups]
 
 
-class Catch(NamedTuple):
+class CatchByKind(NamedTuple):
     """The numbers caught of each kind of animal. Those of a kind have the same values before marking."""
 
     before_marking: BeforeMarking
@@ -92,7 +92,7 @@ class Integrand:
     blocks: AnimalBlock
     weights: Array  # [blocks, width] the number of animals with each history
     group: Array  # [blocks, width]
-    catch: Catch | None  # where first captures are modelled, and animals are alone
+    catch: CatchByKind | None  # where first captures are modelled, and animals are alone
 
     def integral(self, nodes: Nodes, coef: Array, cov_factor: Array) -> Integral:
         """The log-likelihood, which has a gradient in the coefficients and the factor."""
@@ -139,13 +139,13 @@ class Integrand:
         weighted = log_probs * self.weights.ravel()
         return jax.ops.segment_sum(weighted.T, self.group.ravel(), nodes.centre.shape[1]).T + nodes.log_weights()
 
-    def _seen(self, catch: Catch, nodes: Nodes, point: Point, cov_factor: Array) -> tuple[Array, Any]:
+    def _seen(self, catch: CatchByKind, nodes: Nodes, point: Point, cov_factor: Array) -> tuple[Array, Any]:
         effects = _lower_product(cov_factor, nodes.unplaced.nodes.T[..., None])
         values = catch.before_marking.values(self.wiring, point._replace(effects=effects), len(catch.present))
         seen = catch.before_marking.chances(self.wiring, values).seen
         return jnp.sum(seen * nodes.unplaced.weights[:, None], axis=1), values
 
-    def _unseen_term(self, catch: Catch, nodes: Nodes, point: Point, cov_factor: Array) -> Array:
+    def _unseen_term(self, catch: CatchByKind, nodes: Nodes, point: Point, cov_factor: Array) -> Array:
         """What makes the likelihood conditional on being seen, and then counts any animals that were not."""
         model = self.wiring.process.first_capture
         assert model is not None

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxtag.engine.by_animal.fields import padded_size
-from jaxtag.engine.random_effects.groups import Groups
+from jaxtag.engine.random_effects.groups import EffectGroups
 from jaxtag.engine.random_effects.hermite import normal_rule
-from jaxtag.engine.random_effects.integral import Integral, Integrand, Integrated, Nodes, Rule
+from jaxtag.engine.random_effects.integral import Integral, Integrand, Integrated, Nodes, QuadratureRule
 from jaxtag.engine.random_effects.terms import RandomTerms, Subset
 from jaxtag.engine.runtime.compilation import Program, compiled
 from jaxtag.engine.structure import Structure
@@ -56,7 +56,7 @@ class Quadrature:
     """A structure's likelihood with some terms integrated out. It keeps its nodes, so only one thread may use it."""
 
     def __init__(self, structure: Structure, subset: Subset, points: int | None = None) -> None:
-        self.groups = Groups(structure, subset)
+        self.groups = EffectGroups(structure, subset)
         self.integrand: Integrand = jax.device_put(self.groups.integrand)
         terms = len(subset.terms)
         histories = _LOT * padded_size(-(-self.groups.histories // _LOT))
@@ -140,10 +140,10 @@ class Quadrature:
         terms = len(self._centre)
         unplaced_points = min(3 * points, 150) if terms == 1 else points + 4
         return Nodes(
-            rule=Rule(*normal_rule(points, terms)),
+            rule=QuadratureRule(*normal_rule(points, terms)),
             centre=self._centre,
             cholesky=self._cholesky,
-            unplaced=Rule(*normal_rule(unplaced_points, terms)),
+            unplaced=QuadratureRule(*normal_rule(unplaced_points, terms)),
         )
 
     def _move(self, found: Integral, slack: float) -> bool:

@@ -5,24 +5,26 @@ import numpy as np
 from jaxtag.design.links import LINKS
 from jaxtag.engine.real_values import RealValues
 from jaxtag.fitting.covariance import Uncertainty
-from jaxtag.fitting.intervals.wald import STATUSES, Estimates, normal_quantile, real_gradients
-
-_STEP = 1e-5
+from jaxtag.fitting.intervals.wald import ON_BOUNDARY, STATUSES, Estimates, normal_quantile, real_gradients
+from jaxtag.numerics import central_differences
 
 
 def aggregate_estimates(values: RealValues, coef: np.ndarray, uncertainty: Uncertainty, level: float) -> Estimates:
     """`coef` may have an axis of replicates. Differences need no compilation, and are good to nine digits."""
     assert values.whole is not None and values.derived is not None
-    floor, link, redundancy = values.whole.floor, values.derived.link, uncertainty.redundancy
+    floor = values.whole.floor
+    link = values.derived.link
+    redundancy = uncertainty.redundancy
     with np.errstate(all="ignore"):
-        estimate, se = values.values(coef), uncertainty.standard_errors(gradients_of(values, coef))
+        estimate = values.values(coef)
+        se = uncertainty.standard_errors(gradients_of(values, coef))
         above = estimate - floor
         gap = (
             np.minimum(above, 1 - above)
             if link == "logit"
             else np.minimum(above, np.abs(estimate - values.whole.least))
         )
-        on_limit = (gap < 1e-3) & ~(gap > 0.01 * se)
+        on_limit = (gap < ON_BOUNDARY) & ~(gap > 0.01 * se)
         if (variance := variance_beyond(values, coef)) is not None:
             se = np.sqrt(se**2 + uncertainty.c_hat * variance)
         confounded = values.outside | (np.isnan(se) & ~on_limit)
@@ -34,7 +36,9 @@ def aggregate_estimates(values: RealValues, coef: np.ndarray, uncertainty: Uncer
         se = np.where(status == 0, se, np.where(fixed, 0, np.nan))
         lower, upper = (np.where(fixed, estimate, floor + each) for each in link_limits(above, se, link, level, True))
         lower = np.maximum(lower, np.fmin(values.whole.least, estimate))
-    return Estimates(np.where(values.outside, np.nan, estimate), se, lower, upper, STATUSES[status])
+    return Estimates(
+        estimate=np.where(values.outside, np.nan, estimate), se=se, lcl=lower, ucl=upper, status=STATUSES[status]
+    )
 
 
 def link_limits(value: np.ndarray, se: np.ndarray, link: str, level: float, log_normal: bool) -> list[np.ndarray]:
@@ -59,7 +63,8 @@ def gradients_of(values: RealValues, coef: np.ndarray) -> np.ndarray:
         [(quantities, span)] = values.inputs.values()
         gradients[..., span] = real_gradients(quantities, coef[..., span])
         return gradients
-    for index in {each for _, span in values.inputs.values() for each in range(span.start, span.stop)}:
-        step = _STEP * np.eye(coef.shape[-1])[index]
-        gradients[..., index] = (values.values(coef + step) - values.values(coef - step)) / (2 * _STEP)
+    used = sorted({each for _, span in values.inputs.values() for each in range(span.start, span.stop)})
+    if used:
+        slopes = central_differences(values.values, coef, np.eye(coef.shape[-1])[used])
+        gradients[..., used] = np.moveaxis(slopes, 0, -1)
     return gradients

@@ -21,11 +21,15 @@ from jaxtag.fitting.intervals.quantity import Quantity, Scale
 from jaxtag.fitting.intervals.subjects import Subject, real_subject
 from jaxtag.fitting.intervals.wald import normal_quantile
 from jaxtag.limits import MAX_PROFILE_WORK, MAX_PROFILES
+from jaxtag.numerics import TINY
 
 METHODS = ("auto", "wald", "profile")
 # What the column `interval` holds.
-WALD, LOG_NORMAL, PROFILE = "wald", "log-normal", "profile"
-DOUBTFUL_WALD, DOUBTFUL_PROFILE = "wald (doubtful)", "profile (doubtful)"
+WALD = "wald"
+LOG_NORMAL = "log-normal"
+PROFILE = "profile"
+DOUBTFUL_WALD = "wald (doubtful)"
+DOUBTFUL_PROFILE = "profile (doubtful)"
 DOUBTFUL_LOG_NORMAL = "log-normal (doubtful)"
 BINOMIAL = "binomial"
 
@@ -33,7 +37,9 @@ BINOMIAL = "binomial"
 _QUANTILE = normal_quantile(0.95)
 # An abundance with more than this coefficient of variation is checked against its profile. It is loose if that reaches
 # so many times as far as its log-normal limit, or, where it has none, as the number seen.
-_UNSURE, _BEYOND_LIMIT, _BEYOND_SEEN = 0.25, 2, 50
+_UNSURE = 0.25
+_BEYOND_LIMIT = 2
+_BEYOND_SEEN = 50
 
 
 class Chosen(NamedTuple):
@@ -74,15 +80,19 @@ class Intervals:
         catch: Callable[[], Catch] | None = None,
     ) -> None:
         self._make_catch = catch
-        self._make_parameters, self._make_profiler = parameters, profiler
+        self._make_parameters = parameters
+        self._make_profiler = profiler
         self.can_profile = profiler is not None
-        self._coef, self._uncertainty = coef, uncertainty
+        self._coef = coef
+        self._uncertainty = uncertainty
         self.found: dict[tuple[Hashable, int, float], tuple[float, float, bool]] = {}
 
     def choose(self, subject: Subject, level: float, method: str, name: Hashable = None) -> Chosen:
         """`name` stands for the subject's rows, if their limits are to be kept."""
         wald = subject.wald
-        lower, upper, used = wald.lcl.copy(), wald.ucl.copy(), usual_method(subject)
+        lower = wald.lcl.copy()
+        upper = wald.ucl.copy()
+        used = usual_method(subject)
         if method == "wald":
             return Chosen(*wald, used)
         rows = np.flatnonzero(self.doubtful(subject) if method == "auto" else subject.profilable)
@@ -103,11 +113,19 @@ class Intervals:
                 least, most, _ = self.limits(subject, loose, normal_quantile(level), name)
                 lower[loose] = np.fmin(lower[loose], least)
                 upper[loose] = np.fmax(upper[loose], most)
-        return Chosen(wald.estimate, wald.se, subject.limited(lower, wald.estimate), upper, wald.status, used)
+        return Chosen(
+            estimate=wald.estimate,
+            se=wald.se,
+            lcl=subject.limited(lower, wald.estimate),
+            ucl=upper,
+            status=wald.status,
+            interval=used,
+        )
 
     def loose(self, subject: Subject, name: Hashable = None) -> np.ndarray:
         """The upper 95% profile limit of each abundance that the data hardly bound, or do not; NaN for other rows."""
-        wald, scale = subject.wald, subject.quantity.scale
+        wald = subject.wald
+        scale = subject.quantity.scale
         found = np.full(len(wald.se), np.nan)
         if scale.kind != "abundance" or not len(self._coef):
             return found
@@ -170,7 +188,8 @@ class Intervals:
         self, subject: Subject, rows: np.ndarray, quantile: float, name: Hashable = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The lower and upper profile limits of some rows, so many standard errors out, and whether both settled."""
-        rise, found = self._rise(quantile), self.found if name is not None else {}
+        rise = self._rise(quantile)
+        found = self.found if name is not None else {}
         self._find({name: (subject, rows)}, quantile, found)
         lower, upper, settled = np.array([found[name, row, rise] for row in rows.tolist()]).T
         empty = np.isin(rows, sparse_abundance.none_caught(subject))
@@ -207,7 +226,9 @@ class Intervals:
         # The limits of the values at the edge mark out the far corners of the region.
         has_corners = quantile >= _QUANTILE and self._edges[1] and self._can_probe
         corners = self._probes.points[self._probes.settled] if has_corners else None
-        wanted, places, count = [], dict[tuple, int](), 0
+        wanted = []
+        places = dict[tuple, int]()
+        count = 0
         for name, (subject, rows) in tables.items():
             same, firsts = _distinct(subject, new := lacking(name, rows))
             wanted += subject.wanted(new[firsts])
@@ -234,13 +255,14 @@ class Intervals:
     @cached_property
     def _edges(self) -> tuple[trust.Doubts, list[tuple[str, Subject, np.ndarray]]]:
         """The parameters' values that are on or near a boundary, and the rows of each table that they are."""
-        doubts, places = [], []
+        doubts = []
+        places = []
         for name, subject in self._make_parameters().items():
             own = trust.own_doubts(subject, self._uncertainty)
             rows = np.flatnonzero(own.at_edge)
             if len(rows) > (most := 2 * int(subject.gradients.any(axis=0).sum())):
                 # A long table has few coefficients behind it, so the rows that differ most will do.
-                slopes = subject.gradients[rows] / (np.linalg.norm(subject.gradients[rows], axis=1)[:, None] + 1e-300)
+                slopes = subject.gradients[rows] / (np.linalg.norm(subject.gradients[rows], axis=1)[:, None] + TINY)
                 order = qr((slopes * (1 + own.stuck[rows, None])).T, mode="r", pivoting=True)[1]
                 rows = np.sort(rows[order[: max(most, 1)]])
             doubts.append(own.take(rows))
@@ -249,7 +271,8 @@ class Intervals:
 
     @cached_property
     def _probes(self) -> Limits:
-        places, rise = self._edges[1], self._rise(_QUANTILE)
+        places = self._edges[1]
+        rise = self._rise(_QUANTILE)
         limits = self._profiler.limits([part for _, subject, rows in places for part in subject.wanted(rows)], rise)
         keys = [(name, row, rise) for name, _, rows in places for row in rows.tolist()]
         for key, (lower, upper), settled in zip(keys, limits.values, limits.settled, strict=True):

@@ -1,4 +1,7 @@
-"""The delta method for functions of real parameters."""
+"""The delta method for functions of real parameters: var f(x) is about g' cov(x) g, where g is the gradient of f.
+
+See Seber (1982), The Estimation of Animal Abundance, section 1.3.3.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -15,6 +18,9 @@ from jaxtag.engine.runtime.compilation import Program, compiled
 from jaxtag.fitting.covariance import Uncertainty
 from jaxtag.fitting.intervals.aggregates import aggregate_estimates
 from jaxtag.fitting.intervals.wald import STATUSES, Estimates, normal_quantile, real_estimates, real_gradients
+from jaxtag.numerics import central_differences
+
+_LEAST_ROOM = 1e-6
 
 Function = Callable[[dict[str, Any]], Any]
 Inputs = Mapping[str, tuple[Quantities, slice]]  # each input's values, and the coefficients that they depend on
@@ -93,19 +99,21 @@ def _delta_method(
         depends |= local.chain(name, kinds * np.sqrt(2 + np.arange(kinds.shape[-2]))[:, None]) != 0
     varying, on_boundary, outside = np.moveaxis(depends, -1, 0)
 
-    se, redundancy = uncertainty.standard_errors(gradient), uncertainty.redundancy
+    se = uncertainty.standard_errors(gradient)
+    redundancy = uncertainty.redundancy
     confounded = outside | (np.isnan(se) & ~on_boundary)
     if redundancy.directions.size:
         confounded = confounded | uncertainty.confounds(linearise(redundancy.point, by_design)[1])
     # A value that rests on a boundary estimate has no honest standard error either.
     status = np.where(~varying, 3, np.where(confounded, 2, on_boundary.astype(int)))
-    value, se = np.where(outside, np.nan, local.value), np.where(status == 0, se, np.where(status == 3, 0, np.nan))
+    value = np.where(outside, np.nan, local.value)
+    se = np.where(status == 0, se, np.where(status == 3, 0, np.nan))
     with np.errstate(all="ignore"):
         scale = LINKS[link]
         eta = scale.forward(value)
         half = normal_quantile(level) * se / scale.slope(eta)
         lower, upper = (np.where(status == 3, value, scale.inverse(eta + sign * half)) for sign in (-1, 1))
-    return Estimates(value, se, lower, upper, STATUSES[status])
+    return Estimates(estimate=value, se=se, lcl=lower, ucl=upper, status=STATUSES[status])
 
 
 def _general(function: Function, values: dict[str, np.ndarray]) -> _Local:
@@ -123,12 +131,12 @@ def _general(function: Function, values: dict[str, np.ndarray]) -> _Local:
 
 
 def _by_differences(function: Function, values: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    def at(name: str, change: np.ndarray | float) -> np.ndarray:
-        return np.array(function(values | {name: values[name] + change}), dtype=float).ravel()
+    def at(name: str, array: np.ndarray) -> np.ndarray:
+        return np.array(function(values | {name: array}), dtype=float).ravel()
 
-    value, partials = at(next(iter(values)), 0.0), {}
+    partials = {}
     for name, array in values.items():
-        steps = 1e-5 * np.maximum(np.minimum(np.abs(array), np.abs(1 - array)), 1e-6)
-        columns = [(at(name, change) - at(name, -change)) / (2 * change.sum()) for change in np.diag(steps)]
-        partials[name] = np.array(columns).reshape(len(array), len(value)).T
-    return value, partials
+        # Steps shrink with the distance to 0 or 1, so that a probability stays within its range.
+        room = np.maximum(np.minimum(np.abs(array), np.abs(1 - array)), _LEAST_ROOM)
+        partials[name] = central_differences(partial(at, name), array, np.diag(room)).T / room
+    return at(*next(iter(values.items()))), partials

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxtag.design.links import LINKS
 from jaxtag.engine.real_values import RealValues
+from jaxtag.numerics import TINY, central_differences
 
 Kind = Literal["probability", "rate", "count", "abundance", "number"]
 
@@ -22,7 +23,6 @@ _REACH = {
 _KIND_OF_LINK: dict[str, Kind] = {"logit": "probability", "log": "rate"}
 # Functions that JAX runs are compiled for each shape, so they always get this many points.
 _POINTS_AT_ONCE = 64
-_STEP = 1e-5
 
 
 class Scale(NamedTuple):
@@ -50,10 +50,10 @@ class Scale(NamedTuple):
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         if self.kind == "probability":
-            return LINKS["logit"].forward(np.clip(values, 1e-300, 1 - 1e-16))
+            return LINKS["logit"].forward(np.clip(values, TINY, 1 - 1e-16))
         if self.kind == "number":
             return np.arcsinh((values - self.origin) / self.unit)
-        return np.log(np.clip(values - self.origin, 1e-300, 1e300))
+        return np.log(np.clip(values - self.origin, TINY, 1 / TINY))
 
     def inverse(self, position: np.ndarray) -> np.ndarray:
         if self.kind == "probability":
@@ -92,10 +92,7 @@ class Quantity:
 
     def gradients(self, coef: np.ndarray) -> np.ndarray:
         """[rows, coefficients] at one point."""
-        steps = _STEP * np.eye(len(coef))
-        above, below = np.split(self.at(coef + np.vstack([steps, -steps, 0 * coef]))[:-1], 2)
-        with np.errstate(invalid="ignore"):
-            return (above - below).T / (2 * _STEP)
+        return central_differences(self.at, coef, batched=True).T
 
     def _parts(self, count: int) -> list[slice]:
         most = _POINTS_AT_ONCE * (8 if self.in_numpy else 1)

@@ -19,6 +19,7 @@ from jaxtag.fitting.intervals.profile import Wanted
 from jaxtag.fitting.intervals.quantity import Quantity, Scale, quantity_of
 from jaxtag.fitting.intervals.wald import Estimates, normal_quantile
 from jaxtag.likelihoods.values import call
+from jaxtag.numerics import LONG_DIFFERENCE_STEP, central_differences
 
 _ROWS_AT_ONCE = 64
 
@@ -105,8 +106,9 @@ def function_subject(
     beyond = uncertainty.c_hat * _variance_beyond(at_each, tables, coef) * np.ones(len(wald.se))
     if beyond.any():
         se = np.sqrt(wald.se**2 + beyond)
-        half, status = normal_quantile(level) * se, np.where(se > 0, "ok", wald.status).astype(object)
-        wald = Estimates(wald.estimate, se, wald.estimate - half, wald.estimate + half, status)
+        half = normal_quantile(level) * se
+        status = np.where(se > 0, "ok", wald.status).astype(object)
+        wald = wald._replace(se=se, lcl=wald.estimate - half, ucl=wald.estimate + half, status=status)
     subject = _subject(quantity, wald, quantity.gradients, quantity_from(structural).gradients, coef, uncertainty)
     return subject._replace(beyond=beyond > 0, least=_least(at_each, tables, coef) if beyond.any() else -np.inf)
 
@@ -131,11 +133,18 @@ def _variance_beyond(
     for name, asked in tables.items():
         if (variance := variance_beyond(asked, coef)) is not None:
             # Each row counts other captures, so they are independent.
-            steps = 1e-4 * np.diag(np.sqrt(variance))
-            real = {each: np.tile(table.values(coef), (len(steps), 1)) for each, table in tables.items()}
-            above, below = (at_each(real | {name: real[name] + change}) for change in (steps, -steps))
-            total = total + np.nansum(((above - below) / 2e-4) ** 2, axis=0)
+            real = {each: table.values(coef) for each, table in tables.items()}
+            at = partial(_with_one_table_varied, at_each, real, name)
+            steps = np.diag(np.sqrt(variance))
+            slopes = central_differences(at, real[name], steps, step=LONG_DIFFERENCE_STEP, batched=True)
+            total = total + np.nansum(slopes**2, axis=0)
     return total
+
+
+def _with_one_table_varied(
+    at_each: Callable[[dict[str, np.ndarray]], np.ndarray], real: dict[str, np.ndarray], name: str, points: np.ndarray
+) -> np.ndarray:
+    return at_each({each: np.tile(values, (len(points), 1)) for each, values in real.items()} | {name: points})
 
 
 def quantity_subject(quantity: Quantity, wald: Estimates, coef: np.ndarray, uncertainty: Uncertainty) -> Subject:
@@ -154,7 +163,12 @@ def _subject(
     structural = np.isnan(wald.estimate)
     if uncertainty.redundancy.directions.size:
         structural = structural | uncertainty.confounds(by_design(uncertainty.redundancy.point))
-    return Subject(quantity, wald, np.nan_to_num(gradients(coef)), structural & (wald.status == "confounded"))
+    return Subject(
+        quantity=quantity,
+        wald=wald,
+        gradients=np.nan_to_num(gradients(coef)),
+        structural=structural & (wald.status == "confounded"),
+    )
 
 
 def _over_points(function: Callable[[dict[str, Any]], Any]) -> Callable[[dict[str, np.ndarray]], np.ndarray]:

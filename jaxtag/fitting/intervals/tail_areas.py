@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.special import ndtr
 
+from jaxtag.numerics import TINY
+
 # Each model's limits are found at these multiples of the normal quantile, and its tail is drawn through them.
 MULTIPLES = np.array([0.5, 1.0, 1.5])
 
@@ -11,17 +13,19 @@ def averaged_limit(outwards: np.ndarray, weights: np.ndarray, quantile: float) -
     """The upper limit. `outwards` [models, 4] has each model's estimate, then its upper limits at the `MULTIPLES`."""
     from scipy.optimize import brentq  # which would add a tenth of a second to every command
 
-    scores, outwards = quantile * np.append(0, MULTIPLES), np.maximum.accumulate(outwards, axis=1)
+    scores = quantile * np.append(0, MULTIPLES)
+    outwards = np.maximum.accumulate(outwards, axis=1)
     finite = outwards[np.isfinite(outwards)]
-    low, high = finite.min(), finite.max()
+    low = finite.min()
+    high = finite.max()
 
     def score(value: float, knots: np.ndarray) -> float:
         if value < knots[0]:
             # The side that faces the other models is taken to mirror this one.
             return -score(2 * knots[0] - value, knots)
         if value >= knots[-1]:
-            return scores[-1] + (value - knots[-1]) * scores[1] / max(knots[-1] - knots[-2], 1e-300)
-        return float(np.interp(value, np.minimum(knots, 1e300), scores))
+            return scores[-1] + (value - knots[-1]) * scores[1] / max(knots[-1] - knots[-2], TINY)
+        return float(np.interp(value, np.minimum(knots, 1 / TINY), scores))
 
     def excess(value: float) -> float:
         return weights @ ndtr([-score(value, knots) for knots in outwards]) - ndtr(-quantile)

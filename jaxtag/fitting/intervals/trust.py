@@ -8,6 +8,8 @@ import pandas as pd
 
 from jaxtag.fitting.covariance import Uncertainty
 from jaxtag.fitting.intervals.subjects import Subject
+from jaxtag.fitting.intervals.wald import ON_BOUNDARY
+from jaxtag.numerics import TINY
 
 # A value is near the end of its range within so many standard errors: for a proportion, with under nine events. The
 # log-normal interval of an abundance is made for skew, and is kept.
@@ -16,7 +18,8 @@ _NEAR = {"probability": 3.0, "rate": 3.0, "count": 3.0, "abundance": 0.0, "numbe
 _RELATED = 0.3
 # Shares of the half-width of an interval: how far from where the Hessian expects it a value may turn up, and how far
 # a function may bend.
-_ASTRAY, _BENT = 0.3, 0.5
+_ASTRAY = 0.3
+_BENT = 0.5
 # A standard error is too small if the profile interval is wider than it implies by this factor.
 _TOO_SMALL = 1.3
 
@@ -39,13 +42,16 @@ class Doubts(NamedTuple):
 
 def own_doubts(subject: Subject, uncertainty: Uncertainty) -> Doubts:
     """Those that each row raises by itself."""
-    found, scale = subject.wald, subject.quantity.scale
+    found = subject.wald
+    scale = subject.quantity.scale
     room = np.minimum(found.estimate - scale.ends[0], scale.ends[1] - found.estimate)
     missing = (found.status == "boundary") | ((found.status == "confounded") & ~subject.structural)
     near = (found.status == "ok") & (room < _NEAR[scale.kind] * found.se)
     loadings = np.nan_to_num(subject.gradients @ uncertainty.root)
-    loadings /= np.maximum(np.linalg.norm(loadings, axis=-1, keepdims=True), 1e-300)
-    return Doubts(missing, missing | (subject.structural & (room < 1e-3)), near, loadings)
+    loadings /= np.maximum(np.linalg.norm(loadings, axis=-1, keepdims=True), TINY)
+    return Doubts(
+        missing=missing, stuck=missing | (subject.structural & (room < ON_BOUNDARY)), near=near, loadings=loadings
+    )
 
 
 def joined(doubts: Sequence[Doubts]) -> Doubts:
@@ -64,7 +70,8 @@ def trades_off(subject: Subject, own: Doubts, edges: Doubts, points: np.ndarray,
 
     `points` [edges, 2, coefficients] are those limits, which lie `quantile` standard errors out.
     """
-    found, scale = subject.wald, subject.quantity.scale
+    found = subject.wald
+    scale = subject.quantity.scale
     values = subject.quantity.at(points.reshape(-1, points.shape[-1]))
     with np.errstate(all="ignore"):
         if scale.kind == "number":
@@ -77,7 +84,8 @@ def trades_off(subject: Subject, own: Doubts, edges: Doubts, points: np.ndarray,
 
 def is_bent(subject: Subject, own: Doubts, coef: np.ndarray, uncertainty: Uncertainty, quantile: float) -> np.ndarray:
     """Rows of a user's function that is far from straight over its own symmetric interval."""
-    found, rows = subject.wald, np.flatnonzero(subject.wald.status == "ok")
+    found = subject.wald
+    rows = np.flatnonzero(subject.wald.status == "ok")
     bent = np.zeros(len(found.se), dtype=bool)
     if subject.quantity.scale.kind == "number" and len(rows):
         steps = quantile * np.sqrt(uncertainty.c_hat) * own.loadings[rows] @ uncertainty.root.T

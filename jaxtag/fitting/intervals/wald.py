@@ -1,5 +1,6 @@
 """Estimates with their standard errors, intervals and status, for one fit or for many replicates at once."""
 
+from collections.abc import Callable, Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -24,6 +25,11 @@ class Estimates(NamedTuple):
     ucl: np.ndarray
     status: np.ndarray
 
+    @classmethod
+    def joined(cls, parts: Sequence["Estimates"], join: Callable[[list[np.ndarray]], np.ndarray]) -> "Estimates":
+        """Several as one, with each column stacked or concatenated by `join`."""
+        return cls(**{name: join([getattr(part, name) for part in parts]) for name in cls._fields})
+
 
 def normal_quantile(level: float) -> float:
     """The number of standard errors on each side of an interval."""
@@ -36,10 +42,13 @@ def real_estimates(
     quantities: Quantities, coef: np.ndarray, uncertainty: Uncertainty, level: float = 0.95
 ) -> Estimates:
     """Real parameters, with intervals built on the link scale. `coef` and `uncertainty` are the parameter's own."""
-    transform, link, redundancy = quantities.transform, LINKS[quantities.transform.link], uncertainty.redundancy
+    transform = quantities.transform
+    link = LINKS[quantities.transform.link]
+    redundancy = uncertainty.redundancy
     eta, gradient, ceiling = quantities.on_link_scale(coef)
     link_se = uncertainty.standard_errors(gradient)
-    share, share_se = link.inverse(eta), link_se * np.abs(link.slope(eta))
+    share = link.inverse(eta)
+    share_se = link_se * np.abs(link.slope(eta))
     # A rate beyond 20 leaves no survivor to tell it from any larger one.
     gap = (
         np.minimum(share, 1 - share)
@@ -56,16 +65,17 @@ def real_estimates(
     limits = _interval(transform, eta, normal_quantile(level) * link_se)
     lower, upper = (np.where(status == 0, ceiling * each, np.where(fixed, estimate, np.nan)) for each in limits)
     return Estimates(
-        estimate,
-        np.where(status == 0, ceiling * share_se, np.where(fixed, 0, np.nan)),
-        lower,
-        upper,
-        STATUSES[status],
+        estimate=estimate,
+        se=np.where(status == 0, ceiling * share_se, np.where(fixed, 0, np.nan)),
+        lcl=lower,
+        ucl=upper,
+        status=STATUSES[status],
     )
 
 
 def _interval(transform: Transform, eta: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    inverse, highest = LINKS[transform.link].inverse, 1 if transform.kind == "probability" else np.inf
+    inverse = LINKS[transform.link].inverse
+    highest = 1 if transform.kind == "probability" else np.inf
     if transform.link == "sin":
         eta = np.arcsin(np.sin(eta))
         return inverse(np.maximum(eta - half, -np.pi / 2)), inverse(np.minimum(eta + half, np.pi / 2))

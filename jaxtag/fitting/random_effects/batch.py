@@ -66,7 +66,7 @@ def solve_each(
         spread[:, index] = spread_estimates(terms, found)
     if len(errors) == sets:
         raise JaxtagError(f"no data set can be fitted. The first: {errors[0]}")
-    uncertainty = Uncertainty(root, ridge, redundancy, shares=shares)
+    uncertainty = Uncertainty(root=root, ridge=ridge, redundancy=redundancy, shares=shares)
     return Solutions(coef, n2ll, converged, uncertainty, dict(sorted(errors.items())), spread)
 
 

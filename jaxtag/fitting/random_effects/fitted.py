@@ -161,7 +161,9 @@ class FittedWithRandomTerms(Fitted):
         is_slow = len(rows) > _MOST_UNASKED or len(rows) * len(self.data) > _MOST_ROWS_UNASKED
         if not len(rows) or not self.converged or (method == "auto" and is_slow):
             return found
-        lower, upper, used = found.lcl.copy(), found.ucl.copy(), found.interval.copy()
+        lower = found.lcl.copy()
+        upper = found.ucl.copy()
+        used = found.interval.copy()
         quantile = np.sqrt(normal_quantile(level) ** 2 * self.c_hat + self.intervals.spike)
         profiled = DOUBTFUL_PROFILE if self.intervals.spike else PROFILE
         kept = {} if name is None else self._found
@@ -174,7 +176,8 @@ class FittedWithRandomTerms(Fitted):
                 ends = kept[name, row, level]
                 used[row] = DOUBTFUL_WALD if np.isnan(ends).any() else profiled
                 if used[row] == profiled:
-                    lower[row], upper[row] = min(ends[0], found.estimate[row]), max(ends[1], found.estimate[row])
+                    lower[row] = min(ends[0], found.estimate[row])
+                    upper[row] = max(ends[1], found.estimate[row])
                 advance(1)
         return found._replace(lcl=subject.limited(lower, found.estimate), ucl=upper, interval=used)
 

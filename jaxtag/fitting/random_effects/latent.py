@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxtag.engine.random_effects.groups import Groups
+from jaxtag.engine.random_effects.groups import EffectGroups
 from jaxtag.engine.random_effects.terms import labels_of
 from jaxtag.errors import JaxtagError
 from jaxtag.formulas.levels import label
@@ -19,7 +19,7 @@ class Levels(NamedTuple):
     group: np.ndarray  # [levels] its place among the groups
 
     @classmethod
-    def of(cls, groups: Groups) -> "Levels":
+    def of(cls, groups: EffectGroups) -> "Levels":
         name = groups.subset.terms[0].variable
         population = groups.structure.population
         if not groups.alone:
@@ -30,7 +30,7 @@ class Levels(NamedTuple):
             labels = pd.RangeIndex(len(population.data))
         return cls(name=name, labels=labels, group=groups.of_row)
 
-    def table(self, groups: Groups) -> pd.DataFrame:
+    def table(self, groups: EffectGroups) -> pd.DataFrame:
         return labels_of([term._replace(levels=self.labels) for term in groups.subset.terms])
 
     def groups_of(self, asked: pd.Series) -> np.ndarray:

@@ -18,7 +18,7 @@ from jaxtag.fitting.maximum_likelihood import Solution
 from jaxtag.fitting.random_effects.conditional import NOISE, Grouped
 from jaxtag.fitting.random_effects.marginal import Expansion, Marginal
 from jaxtag.fitting.search.solver import Optimum
-from jaxtag.numerics import CONFOUNDED_SHARE, NEGLIGIBLE_CURVATURE, central_differences
+from jaxtag.numerics import CONFOUNDED_SHARE, DIFFERENCED_ERROR, NEGLIGIBLE_CURVATURE, central_differences
 
 
 def mode_at(marginal: Marginal, point: np.ndarray) -> Expansion:
@@ -70,7 +70,9 @@ def solution_at(marginal: Marginal, best: Optimum, rank_test: Callable[[], Redun
         k=marginal.size - flat,
         converged=is_maximum,
         iterations=int(best.iterations),
-        uncertainty=Uncertainty(coef_factor[:, flat:], coef_factor[:, :flat], of_point.redundancy),
+        uncertainty=Uncertainty(
+            root=coef_factor[:, flat:], ridge=coef_factor[:, :flat], redundancy=of_point.redundancy
+        ),
         optima=(),
         random=random,
     )
@@ -84,13 +86,12 @@ def _uncertainty_of_point(
     eigenvalues, eigenvectors = np.linalg.eigh(np.nan_to_num(hessian, posinf=0, neginf=0))
     least = eigenvalues[0]
     greatest = eigenvalues[-1]
-    # The Hessian is made of differences, so it is far less precise than rounding alone would leave it.
-    if converged and least > max(10 * NEGLIGIBLE_CURVATURE, 1e-6 * greatest):
+    if converged and least > max(10 * NEGLIGIBLE_CURVATURE, 100 * DIFFERENCED_ERROR * greatest):
         # Curvature in every direction proves that the fixed effects have full rank.
         redundancy = Redundancy.none(marginal.coefficients(mode.point, mode.inputs))
     else:
         redundancy = among_fixed(marginal.terms, rank_test())
-    error = NEGLIGIBLE_CURVATURE + 1e-8 * greatest + 10 * (marginal.likelihood.noise - NOISE)
+    error = NEGLIGIBLE_CURVATURE + DIFFERENCED_ERROR * greatest + 10 * (marginal.likelihood.noise - NOISE)
     is_maximum = bool(converged and np.isfinite(hessian).all() and least > -error)
     return Uncertainty.from_spectrum(eigenvalues, eigenvectors, redundancy), is_maximum
 
