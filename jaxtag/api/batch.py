@@ -3,12 +3,15 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, overload
 
+import numpy as np
 import pandas as pd
 
 from jaxtag.api.result import Holder, record_of
 from jaxtag.data import Histories
+from jaxtag.errors import JaxtagError
 from jaxtag.fitting.batch import Solutions
 from jaxtag.fitting.fitted_batch import FittedBatch
+from jaxtag.fitting.performance import true_values
 from jaxtag.simulation.random import Draw
 from jaxtag.simulation.replicates import Replicates, Truth
 
@@ -33,7 +36,10 @@ class Batch(Holder[Replicates], Sequence[Histories]):
         if not isinstance(members, range):
             return self._record.data_set(members)
         parts = [members] if members.step == 1 else [range(each, each + 1) for each in members]
-        return batch_of(self._record, [draw for part in parts for draw in self._record.within(part)])
+        whole = self._record
+        draws = [draw for part in parts for draw in whole.within(part)]
+        truth = None if whole.truth is None else whole.truth.of_replicates(members)
+        return Batch(whole.study, whole.layout, whole.symbols, draws, truth)
 
     def __iter__(self) -> Iterator[Histories]:
         return iter(self._record)
@@ -41,11 +47,17 @@ class Batch(Holder[Replicates], Sequence[Histories]):
     def __repr__(self) -> str:
         return f"<Batch of {len(self):,} data sets simulated for the design of {self._record.study.source}>"
 
+    def values(self, name: str) -> np.ndarray:
+        """[replicates, rows] the true values that made each data set, by the `rows(name)` of the model that did."""
+        if self._record.truth is None:
+            raise JaxtagError("this batch was not simulated from a model, so it has no true values.")
+        values = true_values(self._record.truth, name, None)
+        return np.broadcast_to(values, (len(self), values.shape[-1])).copy()
 
-def batch_of(replicates: Replicates, draws: Sequence[Draw] | None = None) -> Batch:
-    """Replicates, or some draws of them, as users hold them."""
-    draws = replicates.draws if draws is None else draws
-    return Batch(replicates.study, replicates.layout, replicates.symbols, draws, replicates.truth)
+
+def batch_of(replicates: Replicates) -> Batch:
+    """Replicates as users hold them."""
+    return Batch(replicates.study, replicates.layout, replicates.symbols, replicates.draws, replicates.truth)
 
 
 class BatchFit(Holder[FittedBatch]):
@@ -81,7 +93,8 @@ class BatchFit(Holder[FittedBatch]):
         `bias`, `rmse`, the `sd` of the estimates and their `median_se`. `coverage` is the share of the intervals that
         hold the truth, and `power` the share of replicates whose interval for a coefficient leaves out 0. `no_interval`
         is the share on a boundary or confounded, which `coverage` leaves out. The truth is NaN where the generating
-        model has no such quantity, and for real data.
+        model has no such quantity, and for real data. Where each replicate has a truth of its own, as with new random
+        effects, each is judged against that: `truth` is their mean, and `sd` is that of the errors.
         """
         return self._record.summary(level)
 

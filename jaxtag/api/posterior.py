@@ -77,7 +77,11 @@ class Draws(Holder[Any], Printed):
         return self._record.derive(function, level)
 
     def simulate(self, n: int = 1, *, seed: int | None = None, new_effects: bool = False) -> Batch:
-        """`n` predictive data sets, each from another of the draws. See `Fit.simulate`."""
+        """`n` predictive data sets, each from another of the draws. See `Fit.simulate`.
+
+        Replicate i of a prior sample comes from draw i, and those of a posterior from draws taken at random. The
+        batch's `values` are those that made each.
+        """
         return batch_of(self._record.replicates(n, seed, new_effects)[1])
 
     def _page(self) -> Page:

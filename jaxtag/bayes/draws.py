@@ -119,13 +119,23 @@ class Drawn:
 
     def replicates(self, n: int, seed: int | None, new_effects: bool = False) -> tuple[np.ndarray, Replicates]:
         generator = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0))
-        chosen = np.resize(generator.permutation(len(self.flat)), replicate_count(n))
-        spread = None
-        if new_effects and self.terms.terms:
-            reported = np.concatenate(self.deviations)[chosen]
-            spread = np.array([self.terms.covariance.unreported(each) for each in reported])
+        chosen = np.resize(self._order_of_simulation(generator), replicate_count(n))
+        spread = self.spread(chosen) if self.terms.terms else None
         coef = self.flat[chosen]
-        return coef, simulate(self.model, coef, len(coef), int(generator.integers(2**62)), spread=spread)
+        replicates = simulate(
+            self.model, coef, len(coef), int(generator.integers(2**62)), spread=spread if new_effects else None
+        )
+        assert replicates.truth is not None
+        replicates.truth = replicates.truth._replace(spread=spread)
+        return coef, replicates
+
+    def _order_of_simulation(self, generator: np.random.Generator) -> np.ndarray:
+        """The draws of a prior are independent, so replicate i can come from draw i."""
+        return np.arange(len(self.flat))
+
+    def spread(self, chosen: np.ndarray) -> np.ndarray:
+        """[chosen, hyperparameters] for some of the draws of all chains."""
+        return np.array([self.terms.covariance.unreported(each) for each in np.concatenate(self.deviations)[chosen]])
 
 
 def _summary(draws: np.ndarray, level: float = 0.95) -> dict[str, np.ndarray]:

@@ -59,6 +59,10 @@ class Sampled(Drawn):
         rounding = VALUE_ROUNDING / DIFFERENCE_STEP
         return bool(directions.size) and slopes(directions.T) > 10 * CONFOUNDED_SHARE * slopes(None) + rounding
 
+    def _order_of_simulation(self, generator: np.random.Generator) -> np.ndarray:
+        """Neighbours in a chain are alike, so a few replicates should come from all over the chains."""
+        return generator.permutation(len(self.flat))
+
     @cached_property
     def _latent(self) -> LatentPosterior:
         return LatentPosterior(self.terms, self.flat)

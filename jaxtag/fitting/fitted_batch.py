@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.data import Histories
-from jaxtag.engine.abundance import counts_animals
-from jaxtag.engine.model import BuiltModel, common_rows, unshared_classes
+from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.real_values import RealValues
 from jaxtag.engine.runtime.parallel import progress_bar
@@ -23,9 +22,9 @@ from jaxtag.fitting.intervals.delta_method import estimates_of
 from jaxtag.fitting.intervals.quantity import scale_of
 from jaxtag.fitting.intervals.wald import Estimates, coefficient_errors, normal_quantile
 from jaxtag.fitting.maximum_likelihood import Solution, estimator_of
+from jaxtag.fitting.performance import performance
 from jaxtag.fitting.pooling import Pools
 from jaxtag.fitting.search.exploration import Starts
-from jaxtag.formulas.levels import label
 from jaxtag.limits import MAX_BATCH_VALUES
 from jaxtag.simulation.replicates import Replicates, Truth, pool_data_sets
 
@@ -82,87 +81,15 @@ class FittedBatch:
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         if not self.converged.any():
             raise JaxtagError("no replicate converged, so there is nothing to summarise.")
-        tables = []
-        for name in self.model.estimated:
-            asked, truth = self._real_truth(name)
-            found = self._estimates(asked, level)
-            rows = [
-                ", ".join(f"{key}={label(value)}" for key, value in row.items() if pd.notna(value))
-                for _, row in asked.labels.iterrows()
-            ]
-            table = pd.DataFrame({"parameter": name, "term": rows, "scale": "real"}).assign(
-                **self._measures(found, truth), power=np.nan
-            )
-            tables.append(table[~(found.status[self.converged] == "fixed").all(axis=0)])
         half = normal_quantile(level) * self.se
-        found = Estimates(
+        coefficients = Estimates(
             estimate=self.coef,
             se=self.se,
             lcl=self.coef - half,
             ucl=self.coef + half,
             status=np.where(np.isnan(self.se), "boundary", "ok"),
         )
-        power = (np.abs(self.coef) > half)[self.converged].mean(axis=0)
-        tables.append(self.terms.assign(scale="link", **self._measures(found, self._true_coefficients()), power=power))
-        return pd.concat(tables, ignore_index=True)
-
-    def _measures(self, found: Estimates, truth: np.ndarray) -> dict[str, np.ndarray]:
-        estimate, se, lower, upper, status = (array[self.converged] for array in found)
-        estimate = np.where(status == "confounded", np.nan, estimate)
-        covers = np.where(np.isnan(se) | np.isnan(truth), np.nan, (lower <= truth) & (truth <= upper))
-        with warnings.catch_warnings():
-            # A column that is NaN throughout has a mean of NaN, as it should.
-            warnings.simplefilter("ignore", RuntimeWarning)
-            mean = np.nanmean(estimate, axis=0)
-            return {
-                "truth": truth,
-                "mean": mean,
-                "bias": mean - truth,
-                "rmse": np.sqrt(np.nanmean((estimate - truth) ** 2, axis=0)),
-                "sd": np.nanstd(estimate, axis=0, ddof=1),
-                "median_se": np.nanmedian(se, axis=0),
-                "coverage": np.nanmean(covers, axis=0),
-                "no_interval": np.isnan(se).mean(axis=0),
-            }
-
-    def _real_truth(self, name: str) -> tuple[RealValues, np.ndarray]:
-        """Rows that tell apart the values of both the fitted and the generating model, and the true value in each."""
-        truth = self._truth
-        if truth is None or name not in truth.model.names or unshared_classes([self.model, truth.model], name):
-            return self.model.real_values(name), np.full(len(self.model.real_values(name).labels), np.nan)
-        source, coef, spread = truth
-        labels = common_rows([self.model, source], name)
-        terms = RandomTerms(source.structure)
-        pairs = zip(terms.terms, () if spread is None else spread, strict=False)
-        drawn = {term.parameter for term, deviation in pairs if len(term.levels) and deviation > 0}
-        in_session = source.population.sessions and counts_animals(source.family.derived.get(name))
-        if in_session or drawn & {design.name for design in source.designs_of(name)}:
-            # The number present in a session is random, like a new effect, so no one number is every replicate's truth.
-            return self.model.real_values(name, labels), np.full(len(labels), np.nan)
-        return self.model.real_values(name, labels), source.real_values(name, labels).values(coef)
-
-    def _true_coefficients(self) -> np.ndarray:
-        """Known where a parameter has the generating model's link and at least its terms."""
-        truth = np.full(self.model.structure.size, np.nan)
-        spread = {}
-        if self._truth is not None:
-            structure = self.model.structure
-            source = self._truth.model.structure
-            if self._truth.spread is not None:
-                terms = RandomTerms(source)
-                spread = dict(zip(terms.spread_labels(), terms.covariance.reported(self._truth.spread), strict=True))
-            coef = source.to_user @ self._truth.coef
-            for design, span in zip(structure.designs, structure.spans, strict=False):
-                true_design, true_span = source.by_name.get(design.name, (None, None))
-                if (
-                    true_design
-                    and (true_design.transform, true_design.formula.offsets)
-                    == (design.transform, design.formula.offsets)
-                    and set(true_design.columns) <= set(design.columns)
-                ):
-                    known = dict(zip(true_design.columns, coef[true_span], strict=True))
-                    truth[span] = [known.get(column, 0.0) for column in design.columns]
-        return np.append(truth[self._random.fixed], [spread.get(each, np.nan) for each in self._random.spread_labels()])
+        return performance(self.model, self._truth, self.converged, partial(self._estimates, level=level), coefficients)
 
 
 def _pool_of(model: BuiltModel, data_sets: Replicates | Sequence[Histories], members: range) -> tuple[Structure, Any]:

@@ -23,8 +23,14 @@ class Truth(NamedTuple):
     """What generated some data."""
 
     model: BuiltModel
-    coef: np.ndarray
-    spread: np.ndarray | None = None  # of the random terms; NaN for one whose effects are those in `coef`
+    coef: np.ndarray  # [coefficients], or [replicates, coefficients] where each has its own, or its own effects
+    spread: np.ndarray | None = None  # [hyperparameters] of the random terms, or likewise; NaN where there is none
+
+    def of_replicates(self, members: range) -> "Truth":
+        def own(array: Any) -> Any:
+            return array[list(members)] if np.ndim(array) == 2 else array
+
+        return self._replace(coef=own(self.coef), spread=own(self.spread))
 
 
 class Replicates:
@@ -99,7 +105,6 @@ def simulate(
     seed = int(np.random.default_rng().integers(2**62)) if seed is None else whole_number("seed", seed, 0)
     n = replicate_count(n)
     simulator = Simulator(model.structure, whole_population)
-    truth = Truth(model=model, coef=coef, spread=spread) if coef.ndim == 1 else None
     if spread is not None:
         spreads = np.broadcast_to(spread, (n, spread.shape[-1]))
         coef = RandomTerms(model.structure).with_new_effects(coef, spreads, np.random.default_rng([seed, 0, 1]))
@@ -115,6 +120,7 @@ def simulate(
     draws = [draw(*tasks[0])]
     _check_room(draws[0], len(coef) if coef.ndim == 2 else n)
     draws += run_all(draw, tasks[1:]) if tasks[1:] else []
+    truth = Truth(model=model, coef=coef, spread=spread)
     return Replicates(model.data, model.process.layout, simulator.symbols, draws, truth)
 
 

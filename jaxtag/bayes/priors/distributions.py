@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 
+from jaxtag.bayes.priors.ordering import Ordered, ordered, plain
 from jaxtag.engine.runtime.compilation import Unoptimised
 from jaxtag.errors import JaxtagError, suggest
 
@@ -33,14 +34,18 @@ _POSITIVE = ("concentration1", "concentration0", "concentration", "rate", "scale
 # A prior on a real value may spill this much of its mass past the value's range, and is cut off there.
 _SPILL = 0.05
 # As programs these come from the disk cache. Run step by step, each would be a dozen compilations in every process.
-_make = Unoptimised(lambda kind, arguments: kind(**arguments), static=1)
+_made = Unoptimised(lambda kind, arguments: Ordered(kind(**plain(arguments))), static=1)
+
+
+def _make(kind: Any, arguments: dict[str, Any]) -> Distribution:
+    return _made(kind, ordered(arguments)).distribution
 
 
 @partial(Unoptimised, static=2)
-def _spill(lower: float | None, upper: float | None, prior: Distribution) -> Any:
+def _spill(lower: float | None, upper: float | None, prior: Ordered) -> Any:
     """The largest mass that any of a prior's values has outside these limits."""
-    below = 0 if lower is None else prior.cdf(lower)
-    above = 0 if upper is None else 1 - prior.cdf(upper)
+    below = 0 if lower is None else prior.distribution.cdf(lower)
+    above = 0 if upper is None else 1 - prior.distribution.cdf(upper)
     return jnp.max(below + above)
 
 
@@ -105,7 +110,7 @@ def within(prior: Distribution, lower: float, upper: float, what: str, remedy: s
         above = np.asarray(getattr(support, "upper_bound", math.inf)).max() > upper
         if not (below or above):
             return prior
-        suits = float(_spill(lower if below else None, upper if above else None, prior)) <= _SPILL
+        suits = float(_spill(lower if below else None, upper if above else None, Ordered(prior))) <= _SPILL
     except NotImplementedError:
         suits = False
     except TypeError:

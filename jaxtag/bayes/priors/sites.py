@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from itertools import compress
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -13,6 +15,7 @@ from scipy.linalg import block_diag
 
 from jaxtag.bayes.priors.defaults import centre_and_spread, free_rows, standardiser
 from jaxtag.bayes.priors.distributions import as_prior, describe, parse_prior, within
+from jaxtag.bayes.priors.ordering import Ordered, plain
 from jaxtag.bayes.priors.spread import hyperpriors, prior_key, site_scaling
 from jaxtag.design.block_diagonal import BlockDiagonal
 from jaxtag.design.distinct import distinct_rows
@@ -60,13 +63,23 @@ class PriorSites(NamedTuple):
         return self.covariance.theta(self.spread_at(sites))
 
 
-class PriorArguments(NamedTuple):
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True)
+class PriorArguments:
     """The part of the priors that a compiled program takes as arguments."""
 
     fixed: tuple[Distribution, ...]
     spread: tuple[Distribution, ...]
     matrix: Array  # [coefficients, inputs] from the fixed sites on the link scale, then cholesky @ scores
     shift: Array  # [coefficients]
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (tuple(map(Ordered, self.fixed)), tuple(map(Ordered, self.spread)), self.matrix, self.shift), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "PriorArguments":
+        fixed, spread, matrix, shift = children
+        return cls(fixed=plain(fixed), spread=plain(spread), matrix=matrix, shift=shift)
 
 
 class _Listed(NamedTuple):
