@@ -43,6 +43,8 @@ _HOMES = {
     "Batch": "api.batch",
     "BatchFit": "api.batch",
     "Posterior": "api.posterior",
+    "BatchPosterior": "api.batch_posterior",
+    "Calibration": "api.batch_posterior",
     "maximise": "backend.maximum",
     "expectation": "backend.expectation",
     "Study": "api.study",

@@ -60,6 +60,16 @@ def batch_of(replicates: Replicates) -> Batch:
     return Batch(replicates.study, replicates.layout, replicates.symbols, replicates.draws, replicates.truth)
 
 
+def data_sets_of(batch: Any, method: str) -> Replicates | list[Histories]:
+    """What a user gave to a method that takes many data sets."""
+    if isinstance(batch, Batch) and len(batch):
+        return record_of(batch)
+    listed = list(batch) if np.iterable(batch) else []
+    if not listed or not all(isinstance(each, Histories) for each in listed):
+        raise JaxtagError(f"{method} takes what simulate returns, or a list of one or more data sets from jaxtag.read.")
+    return listed
+
+
 class BatchFit(Holder[FittedBatch]):
     """Fits of one model to many data sets, as arrays by replicate. `Model.fit_batch` makes one.
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxtag.api.batch import Batch, BatchFit, batch_fit_of, batch_of
+from jaxtag.api.batch import Batch, BatchFit, batch_fit_of, batch_of, data_sets_of
 from jaxtag.api.fit import Fit, fit_of
 from jaxtag.api.result import Holder, record_of
 from jaxtag.arguments import as_mapping, whole_number
@@ -31,6 +31,7 @@ from jaxtag.planning.recipe import PlanDefaults
 from jaxtag.simulation.replicates import simulate
 
 if TYPE_CHECKING:
+    from jaxtag.api.batch_posterior import BatchPosterior, Calibration
     from jaxtag.api.posterior import Draws, Posterior
     from jaxtag.backend.distribution import DataDistribution
     from jaxtag.backend.observation import Observation
@@ -202,13 +203,75 @@ class Model(Holder[BuiltModel]):
         """
         from jaxtag.api.posterior import Posterior
         from jaxtag.bayes import runs
+        from jaxtag.bayes.sampling import Options
 
         self._warn_of_data()
-        found = runs.sample(self._record, draws, warmup, chains, seed, priors, progress, target_accept, centred)
-        posterior = Posterior(self, *found)
+        options = Options.checked(
+            draws=draws, warmup=warmup, chains=chains, seed=seed, target_accept=target_accept, centred=centred
+        )
+        posterior = Posterior(self, *runs.sample(self._record, priors, options, progress))
         for message in record_of(posterior).mixing_cautions:
             warnings.warn(message, JaxtagWarning, stacklevel=2)
         return posterior
+
+    def sample_batch(
+        self,
+        batch: Sequence[Histories],
+        draws: int = 1000,
+        warmup: int = 1000,
+        chains: int = 4,
+        seed: int = 0,
+        priors: Mapping[str, Any] | None = None,
+        *,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        target_accept: float = 0.9,
+        centred: bool = False,
+    ) -> "BatchPosterior":
+        """A posterior for each of many data sets of this model's design. It takes what `fit_batch` and `sample` take.
+
+        All have the priors of this model, whose defaults take their scale from its own data. The draws of a data set
+        depend on the seed and on its place in the batch. One that cannot be sampled is flagged, and harms no other.
+        """
+        from jaxtag.api.batch_posterior import BatchPosterior
+        from jaxtag.bayes.sampled_batch import sample_batch
+        from jaxtag.bayes.sampling import Options
+
+        options = Options.checked(
+            draws=draws, warmup=warmup, chains=chains, seed=seed, target_accept=target_accept, centred=centred
+        )
+        found = sample_batch(self._record, data_sets_of(batch, "sample_batch"), priors, options, executor, progress)
+        for message in found.run_cautions:
+            warnings.warn(message, JaxtagWarning, stacklevel=2)
+        return BatchPosterior(self, found)
+
+    def calibrate(
+        self,
+        n: int = 200,
+        draws: int = 1000,
+        warmup: int = 1000,
+        chains: int = 4,
+        seed: int = 0,
+        priors: Mapping[str, Any] | None = None,
+        *,
+        executor: Executor | None = None,
+        progress: bool | None = None,
+        target_accept: float = 0.9,
+        centred: bool = False,
+    ) -> "Calibration":
+        """Simulation-based calibration: `n` times, draw from the prior, simulate this study, and sample the posterior.
+
+        If the sampler is right, each true value's rank among its posterior draws is uniform. The other arguments are
+        those of `sample_batch`.
+        """
+        from jaxtag.api.batch_posterior import Calibration
+        from jaxtag.bayes.calibration import calibrate
+        from jaxtag.bayes.sampling import Options
+
+        options = Options.checked(
+            draws=draws, warmup=warmup, chains=chains, seed=seed, target_accept=target_accept, centred=centred
+        )
+        return Calibration(**vars(calibrate(self._record, n, priors, options, executor, progress)))
 
     def sample_prior(self, draws: int = 1000, seed: int = 0, priors: Mapping[str, Any] | None = None) -> "Draws":
         """Draws from the priors alone. They have a posterior's tables, and `simulate` gives prior predictive data."""
@@ -294,14 +357,8 @@ class Model(Holder[BuiltModel]):
         The work is spread over the cores or devices, or over a `concurrent.futures` `executor`. `progress` shows a bar;
         by default only in a terminal or a notebook. A data set that cannot be fitted is flagged, and harms no other.
         """
-        listed = [] if isinstance(batch, Batch) or not np.iterable(batch) else list(batch)
-        replicates = record_of(batch) if isinstance(batch, Batch) else None
-        if not (replicates or listed) or not all(isinstance(each, Histories) for each in listed):
-            raise JaxtagError(
-                "fit_batch takes what simulate returns, or a list of one or more data sets from jaxtag.read."
-            )
-        solutions = solve_batch(self._record, replicates or listed, executor, progress)
-        return batch_fit_of(self, solutions, replicates or listed)
+        data_sets = data_sets_of(batch, "fit_batch")
+        return batch_fit_of(self, solve_batch(self._record, data_sets, executor, progress), data_sets)
 
 
 def check_data(data: Any) -> None:

@@ -1,5 +1,7 @@
 """Bulk effective sample size and rank-normalised split R-hat (Vehtari et al. 2021), for many quantities at once."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpyro.diagnostics import gelman_rubin
 from scipy import fft
@@ -24,10 +26,19 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     # scipy.stats has rankdata, but takes longer to import than a small model takes to sample.
     count = draws.shape[0] * draws.shape[1]
     scores = np.empty((draws.shape[2], count))
-    for column, values in zip(scores, draws.reshape(count, -1).T, strict=True):
-        _, place, ties = np.unique(values, return_inverse=True, return_counts=True)
-        column[:] = ndtri((np.cumsum(ties) - (ties - 1) / 2 - 3 / 8) / (count + 1 / 4))[place]
+    by_half_rank = _scores_by_half_rank(count)
+    for column, values in zip(scores, np.ascontiguousarray(draws.reshape(count, -1).T), strict=True):
+        order = np.argsort(values)
+        ranked = values[order]
+        edges = np.flatnonzero(np.concatenate([[True], ranked[1:] != ranked[:-1], [True]]))
+        column[order] = np.repeat(by_half_rank[edges[:-1] + edges[1:] - 1], np.diff(edges))
     return scores.T.reshape(draws.shape)
+
+
+@lru_cache(maxsize=1)
+def _scores_by_half_rank(count: int) -> np.ndarray:
+    """Blom's score for the ranks 1, 1.5, ..., count. Tied draws have the mean of their ranks."""
+    return ndtri((1 + np.arange(2 * count - 1) / 2 - 3 / 8) / (count + 1 / 4))
 
 
 def _effective_size(draws: np.ndarray) -> np.ndarray:

@@ -41,9 +41,14 @@ class Drawn:
     def fixed_effects(self) -> np.ndarray:
         return self.internal @ self.model.structure.to_user[self.terms.fixed].T
 
+    @property
+    def coefficients(self) -> np.ndarray:
+        """[chains, draws, rows of `coef`]"""
+        return np.dstack([self.fixed_effects, self.deviations])
+
     @cached_property
     def coef(self) -> pd.DataFrame:
-        return self.terms.coefficient_labels().assign(**_summary(np.dstack([self.fixed_effects, self.deviations])))
+        return self.terms.coefficient_labels().assign(**_summary(self.coefficients))
 
     @property
     def effects(self) -> pd.DataFrame:
@@ -95,11 +100,11 @@ class Drawn:
     def _confounded(self, asked: RealValues) -> np.ndarray:
         return np.zeros(len(asked.labels), dtype=bool)
 
-    def draws_of(self, asked: RealValues) -> np.ndarray:
+    def draws_of(self, asked: RealValues, generator: np.random.Generator | None = None) -> np.ndarray:
         """[chains, draws, rows], NaN where the design says nothing."""
         cells = sum(len(quantities.rows.offset) for quantities, _ in asked.inputs.values())
         parts = np.array_split(self.flat, min(1 + cells * len(self.flat) // _VALUES_AT_ONCE, len(self.flat)))
-        generator = np.random.default_rng(0)
+        generator = generator or np.random.default_rng(0)
         values = np.concatenate([draws_of_values(asked, part, generator) for part in parts])
         return np.where(asked.outside, np.nan, values.reshape(*self.internal.shape[:2], -1))
 
@@ -140,12 +145,17 @@ class Drawn:
 
 def _summary(draws: np.ndarray, level: float = 0.95) -> dict[str, np.ndarray]:
     """The columns of a table, from draws [chains, draws, rows]."""
+    ess, r_hat = ess_and_r_hat(draws)
+    return moments_and_limits(draws, level) | {"ess": ess, "r_hat": r_hat}
+
+
+def moments_and_limits(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """Those of the columns that do not depend on the order of the draws."""
     normal_quantile(level)
     flat = np.concatenate(draws)
     # Taking off the first draw leaves a fixed value exact.
     changes = flat - flat[0]
     lower, upper = np.quantile(flat, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    ess, r_hat = ess_and_r_hat(draws)
     estimate = flat[0] + changes.mean(axis=0)
     se = changes.std(axis=0, ddof=min(1, len(flat) - 1))
-    return {"estimate": estimate, "se": se, "lcl": lower, "ucl": upper, "ess": ess, "r_hat": r_hat}
+    return {"estimate": estimate, "se": se, "lcl": lower, "ucl": upper}

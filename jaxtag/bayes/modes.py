@@ -1,8 +1,10 @@
 """The modes of a posterior, and from them a `Geometry` and a valid start for each chain."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, biject_to, constraints
@@ -28,13 +30,19 @@ _LEAST_PRECISION = 0.05
 # How far from the centre each attempt at a valid start is scattered, for the first chain and for the others.
 _FIRST_SCATTERS = (0.0, *[0.5, 2.0] * 20)
 _LATER_SCATTERS = (2.0, 1.0, 0.3, 0.0)
+_POSITIONS_IN_A_CALL = 32
 
 _drawn_at = Unoptimised(drawn_at, static=1)
 
 
 @compiled(static=1)
-def _with_gradient(plan: PriorSites, target: DensityArguments, position: Array) -> tuple[Array, Array]:
-    return jax.value_and_grad(potential, 2)(plan, target, position)
+def _with_gradients(plan: PriorSites, target: DensityArguments, positions: Array, count: Array) -> Array:
+    """[positions, 1 + size] the potential and its gradient, at the first `count` of the positions."""
+
+    def add(index: Array, rows: Array) -> Array:
+        return rows.at[index].set(jnp.append(*jax.value_and_grad(potential, 2)(plan, target, positions[index])))
+
+    return jax.lax.fori_loop(0, count, add, jnp.zeros((len(positions), 1 + positions.shape[1])))
 
 
 class ChainStart(NamedTuple):
@@ -76,6 +84,7 @@ class ModeFinder:
             spread=spread,
         )
         self._plain_on_device = jax.device_put(self.plain)
+        self._program: Callable[..., Array] | None = None
 
     def target(self, geometry: Geometry) -> DensityArguments:
         return DensityArguments(settings=self.settings, observed=self.observed, geometry=geometry)
@@ -86,7 +95,8 @@ class ModeFinder:
         if not np.isfinite(first.value):
             raise JaxtagError(
                 "no starting point was found at which both the priors and the data are possible. Check that the "
-                "range of each prior leaves every probability between 0 and 1."
+                "range of each prior leaves every probability between 0 and 1, and that no fixed value rules out a "
+                "history."
             )
         guess = self._hessian(first.point)
         modes = [first, *(self._mode(centre, _LATER_SCATTERS, guess, generator) for _ in range(chains - 1))]
@@ -110,16 +120,29 @@ class ModeFinder:
         target = self.target(start.geometry)
         return np.array([_drawn_at(self.priors.plan, target, position)[0] for position in positions])
 
-    def _evaluate(self, geometry: Geometry, position: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _with_gradient(self.priors.plan, self.target(geometry), position)
-        return float(value), np.asarray(gradient)
+    def _evaluate(self, geometry: Geometry, positions: np.ndarray) -> np.ndarray:
+        """[positions, 1 + size] the potential and its gradient. A call costs far more than a position."""
+        found = []
+        for first in range(0, len(positions), _POSITIONS_IN_A_CALL):
+            own = positions[first : first + _POSITIONS_IN_A_CALL]
+            padded = np.zeros((_POSITIONS_IN_A_CALL, own.shape[1]))
+            padded[: len(own)] = own
+            arguments = self.priors.plan, self.target(geometry), padded, len(own)
+            self._program = self._program or _with_gradients.like(*arguments)
+            found.append(np.asarray(self._program(*arguments))[: len(own)])
+        return np.concatenate(found)
+
+    def _at_points(self, points: np.ndarray) -> np.ndarray:
+        """[points, 1 + size] likewise."""
+        positions = np.hstack([points, np.zeros((len(points), len(self._theta)))])
+        return self._evaluate(self._plain_on_device, positions)[:, : 1 + points.shape[1]]
 
     def _value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self._evaluate(self._plain_on_device, np.append(point, np.zeros(len(self._theta))))
-        return value, gradient[: len(point)]
+        [row] = self._at_points(point[None])
+        return float(row[0]), row[1:]
 
     def _hessian(self, point: np.ndarray) -> np.ndarray:
-        return central_differences(lambda at: self._value_and_gradient(at)[1], point)
+        return central_differences(lambda points: self._at_points(points)[:, 1:], point, batched=True)
 
     def _point(self, coef: np.ndarray) -> np.ndarray:
         pairs = zip(self.priors.settings.fixed, self.priors.site_values(coef), strict=True)
@@ -174,9 +197,9 @@ class ModeFinder:
         size = len(geometry.centre) + len(geometry.signal)
         for scatter in (*np.repeat(0.5 ** np.arange(12), 3), 0.0):
             position = scatter * np.append(generator.uniform(-2, 2, size), generator.uniform(-1, 1, len(self._theta)))
-            value, gradient = self._evaluate(geometry, position)
-            if np.isfinite(value + gradient.sum()):
-                return ChainStart(geometry=geometry, position=position, potential=value, gradient=gradient)
+            [row] = self._evaluate(geometry, position[None])
+            if np.isfinite(row).all():
+                return ChainStart(geometry=geometry, position=position, potential=float(row[0]), gradient=row[1:])
         raise JaxtagError("no chain can start, as the mode is on a limit of some probability. Use the default links.")
 
 

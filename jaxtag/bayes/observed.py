@@ -2,23 +2,35 @@
 
 from jaxtag.engine.blocks import BlockSum
 from jaxtag.engine.by_animal.layout import AnimalLayout, goes_by_animal
-from jaxtag.engine.cells.layout import Layout
+from jaxtag.engine.cells.layout import Layout, Sizes
 from jaxtag.engine.structure import Structure
 
 
-def sampling_objective(structure: Structure) -> BlockSum:
-    """With little padding, as a sampler pays for it often, but enough that replicates of a study share a program."""
+def sampling_objective(structure: Structure, shared: Sizes | None = None) -> BlockSum:
+    """With little padding, as a sampler pays for it often, but enough that replicates of a study share a program.
+
+    `shared` are sizes that hold the other data sets of a batch too.
+    """
     if goes_by_animal(structure, sampling=True):
         return AnimalLayout([structure]).objective(structure)
     layout = Layout([structure])
-    sizes = layout.sizes
-    padded = sizes._replace(
+    return layout.pad(shared or _padded(layout.sizes)).objective(structure)
+
+
+def sampling_sizes(structure: Structure) -> Sizes | None:
+    """Those of the merged cells of `sampling_objective`; None if the animals go side by side."""
+    if structure.latent is not None or goes_by_animal(structure, sampling=True):
+        return None
+    return _padded(Layout([structure]).sizes)
+
+
+def _padded(sizes: Sizes) -> Sizes:
+    return sizes._replace(
         width=_in_eights(sizes.width),
         transitions=_in_eights(sizes.transitions),
         emissions=_in_eights(sizes.emissions),
         situations=tuple(map(_in_eights, sizes.situations)),
     )
-    return layout.pad(padded).objective(structure)
 
 
 def _in_eights(size: int) -> int:

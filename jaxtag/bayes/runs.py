@@ -15,10 +15,13 @@ from jaxtag.bayes.latent import tails_of
 from jaxtag.bayes.modes import ModeFinder
 from jaxtag.bayes.observed import sampling_objective
 from jaxtag.bayes.priors.sites import Priors
+from jaxtag.engine.cells.layout import Sizes
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.objective import Objective
 from jaxtag.engine.random_effects.quadrature import WORST, Quadrature
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.runtime.parallel import progress_bar
+from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError
 from jaxtag.fitting.maximum_likelihood import estimator_of
 from jaxtag.jax_settings import with_standard_settings
@@ -28,7 +31,7 @@ Given = Mapping[str, Any] | None
 _PLACINGS = 6
 
 
-def _priors(model: BuiltModel, given: Given, centred: bool = False, draws: int = 1) -> Priors:
+def priors_of(model: BuiltModel, given: Given, centred: bool = False, draws: int = 1) -> Priors:
     size = model.structure.size
     if not size:
         raise JaxtagError(f"every parameter of {model.name} is fixed, so there is nothing to sample.")
@@ -37,13 +40,15 @@ def _priors(model: BuiltModel, given: Given, centred: bool = False, draws: int =
     return Priors(model.structure, given, centred)
 
 
-def _observed(priors: Priors, centre: np.ndarray) -> tuple[Objective, Quadrature | None]:
+def objective_of(
+    structure: Structure, priors: Priors, centre: np.ndarray, shared: Sizes | None = None
+) -> tuple[Objective, Quadrature | None]:
     """With latent terms, the nodes are placed for the posterior's mode, and are enough for its tails."""
-    terms = priors.terms
+    if structure.latent is None:
+        return sampling_objective(structure, shared), None
+    terms = RandomTerms(structure)
     generator = np.random.default_rng(0)
-    if not terms.latent.terms:
-        return sampling_objective(terms.structure), None
-    quadrature = Quadrature(terms.structure, terms.latent)
+    quadrature = Quadrature(structure, terms.latent)
     last = np.inf
     for _ in range(_PLACINGS):
         finder = ModeFinder(priors, quadrature.objective(terms))
@@ -56,48 +61,41 @@ def _observed(priors: Priors, centre: np.ndarray) -> tuple[Objective, Quadrature
 
 
 def sample(
-    model: BuiltModel,
-    draws: int,
-    warmup: int,
-    chains: int,
-    seed: int,
-    given: Given,
-    progress: bool | None,
-    target_accept: float,
-    centred: bool,
+    model: BuiltModel, given: Given, options: sampling.Options, progress: bool | None
 ) -> tuple[sampling.Chains, pd.DataFrame, dict[str, Any], list[str]]:
     """The arguments of `Sampled` after the model."""
-    draws = whole_number("draws", draws, 4)
-    warmup = whole_number("warmup", warmup, 1)
-    chains = whole_number("chains", chains, 1)
-    seed = whole_number("seed", seed, 0)
-    if not (isinstance(target_accept, float | np.floating) and 0 < target_accept < 1):
-        raise JaxtagError(f"target_accept must lie between 0 and 1, as in 0.95, not {target_accept!r}.")
-    priors = _priors(model, given, centred, chains * draws)
-    target_accept = float(target_accept)
+    priors = priors_of(model, given, options.centred, options.chains * options.draws)
     centre = estimator_of(model).start()
-    with progress_bar("Sampling", chains * (warmup + draws), progress) as advance:
-        observed, quadrature = _observed(priors, centre)
-        found = sampling.sample(priors, observed, centre, draws, warmup, chains, seed, target_accept, advance)
-    run: dict[str, Any] = {"warmup": warmup, "seed": seed, "target_accept": target_accept, "centred": bool(centred)}
-    if quadrature is not None:
-        tails = tails_of(priors.terms, np.concatenate(found.coef))
-        run["quadrature_error"] = quadrature.error([(each, priors.terms.latent_factor(each)) for each in tails])
+    with progress_bar("Sampling", options.chains * (options.warmup + options.draws), progress) as advance:
+        observed, quadrature = objective_of(model.structure, priors, centre)
+        found = sampling.sample(priors, observed, centre, options, advance)
+    run = described(priors, options, found, quadrature)
     return found, priors.table, run, priors.strained(np.concatenate(found.coef))
+
+
+def described(
+    priors: Priors, options: sampling.Options, chains: sampling.Chains, quadrature: Quadrature | None
+) -> dict[str, Any]:
+    """The `run` of a posterior: the settings that its draws do not show, and the error of any quadrature."""
+    run = {name: getattr(options, name) for name in ("warmup", "seed", "target_accept", "centred")}
+    if quadrature is not None:
+        tails = tails_of(priors.terms, np.concatenate(chains.coef))
+        run["quadrature_error"] = quadrature.error([(each, priors.terms.latent_factor(each)) for each in tails])
+    return run
 
 
 def sample_prior(model: BuiltModel, draws: int, seed: int, given: Given) -> Drawn:
     draws = whole_number("draws", draws, 1)
-    priors = _priors(model, given, draws=draws)
+    priors = priors_of(model, given, draws=draws)
     coef, deviations = prior_draws(priors, draws, whole_number("seed", seed, 0))
     return Drawn(model, coef[None], deviations[None], priors.table)
 
 
 def numpyro_model(model: BuiltModel, given: Given, centred: bool) -> Callable[..., dict[str, Any]]:
     structure = model.structure
-    usual = _priors(model, given, centred)
+    usual = priors_of(model, given, centred)
     # This refuses a history that the fixed values rule out, which NumPyro would report only as a failure to start.
-    observed = _observed(usual, estimator_of(model).start())[0]
+    observed = objective_of(structure, usual, estimator_of(model).start())[0]
     to_user = structure.to_user[model.stated_order]
     tables = {name: model.real_values(name) for name in model.names}
 

@@ -70,10 +70,11 @@ class Simulator:
     """Replicates of a study: its first releases, covariates, missed occasions and rates of removal, with new fates.
 
     Where the process models first captures, each session keeps its number of new animals and they are caught anew. One
-    population of known size keeps that size instead, if the unseen are counted or `whole_population` asks for it.
+    population of known size keeps that size instead, if the unseen are counted or `whole_population` asks for it,
+    unless `same_catch` forbids it.
     """
 
-    def __init__(self, structure: Structure, whole_population: bool = False) -> None:
+    def __init__(self, structure: Structure, whole_population: bool = False, same_catch: bool = False) -> None:
         self.structure = structure.as_planned
         population = self.structure.population
         data = population.data
@@ -81,7 +82,7 @@ class Simulator:
         self.symbols = symbols_of(process)
         self._first = process.first_capture
         self._keeps_size = False
-        if self._first is not None and not (self._first.relative or population.sessions):
+        if self._first is not None and not (self._first.relative or population.sessions or same_catch):
             self._keeps_size = whole_population or bool(self._first.unseen)
 
         kind, examples = release_kinds(self.structure, by_session=self._first is not None)

@@ -97,6 +97,7 @@ def simulate(
     seed: int | None,
     whole_population: bool = False,
     spread: np.ndarray | None = None,
+    same_catch: bool = False,
 ) -> Replicates:
     """`n` replicates at the coefficients, or one at each row of them.
 
@@ -104,7 +105,7 @@ def simulate(
     """
     seed = int(np.random.default_rng().integers(2**62)) if seed is None else whole_number("seed", seed, 0)
     n = replicate_count(n)
-    simulator = Simulator(model.structure, whole_population)
+    simulator = Simulator(model.structure, whole_population, same_catch)
     if spread is not None:
         spreads = np.broadcast_to(spread, (n, spread.shape[-1]))
         coef = RandomTerms(model.structure).with_new_effects(coef, spreads, np.random.default_rng([seed, 0, 1]))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from scipy.linalg import block_diag
 
 from jaxtag.bayes.priors.defaults import centre_and_spread, free_rows, standardiser
 from jaxtag.bayes.priors.distributions import as_prior, describe, parse_prior, within
-from jaxtag.bayes.priors.ordering import Ordered, plain
+from jaxtag.bayes.priors.ordering import ordered, plain
 from jaxtag.bayes.priors.spread import hyperpriors, prior_key, site_scaling
 from jaxtag.design.block_diagonal import BlockDiagonal
 from jaxtag.design.distinct import distinct_rows
@@ -73,13 +74,22 @@ class PriorArguments:
     matrix: Array  # [coefficients, inputs] from the fixed sites on the link scale, then cholesky @ scores
     shift: Array  # [coefficients]
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
-        return (tuple(map(Ordered, self.fixed)), tuple(map(Ordered, self.spread)), self.matrix, self.shift), None
+    @cached_property
+    def _flat(self) -> tuple[list[Any], Any]:
+        """NumPyro takes longer to flatten its distributions than a small model takes to run, so this is done once."""
+        return jax.tree.flatten(ordered((self.fixed, self.spread, self.matrix, self.shift)))
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        return self._flat
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: Any) -> "PriorArguments":
-        fixed, spread, matrix, shift = children
-        return cls(fixed=plain(fixed), spread=plain(spread), matrix=matrix, shift=shift)
+    def tree_unflatten(cls, tree: Any, leaves: Any) -> "PriorArguments":
+        fixed, spread, matrix, shift = plain(tree.unflatten(leaves))
+        return cls(fixed=fixed, spread=spread, matrix=matrix, shift=shift)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Another process has another order.
+        return {name: value for name, value in vars(self).items() if name != "_flat"}
 
 
 class _Listed(NamedTuple):
