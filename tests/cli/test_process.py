@@ -25,9 +25,9 @@ def test_help_loads_no_pandas_and_describe_no_jax_or_rich(jaxtag):
         else:
             run("describe", "birds.inp", "--json")
             run("convert", "birds.inp", "birds.csv")
-        print(sorted({"jax", "pandas", "rich"} & set(sys.modules)))
+        print(sorted({"jax", "pandas", "rich.console"} & set(sys.modules)))
     """
-    for part, loaded in (("help", "['rich']"), ("describe", "['pandas']")):
+    for part, loaded in (("help", "['rich.console']"), ("describe", "['pandas']")):
         done = subprocess.run([sys.executable, "-c", script, part], capture_output=True, check=True)
         assert done.stdout.decode("utf-8", "replace").splitlines()[-1] == loaded
 

@@ -61,7 +61,7 @@ def test_a_prediction_keeps_a_value_that_is_fixed_by_a_twin_variable(birds, form
 
 def test_the_mean_of_a_varying_covariate_ignores_the_cells_that_are_not_used(weighed):
     used = np.nanmean(weighed.filter(like="w20"))
-    for table in (weighed, weighed.fillna(0).assign(w2018=1000.0)):
+    for table in (weighed, weighed.fillna(dict.fromkeys(weighed.filter(like="w20"), 0)).assign(w2018=1000.0)):
         assert jt.CJS(jt.read(table, begin_time=2011), Phi="w").rows("Phi")["w"][0] == pytest.approx(used)
 
 

@@ -44,7 +44,7 @@ def blank(name: object) -> str:
 
 def described(row: pd.Series) -> str:
     """Labels such as "sex Female, age 2"."""
-    return labels.described(row.astype(object).fillna({name: blank(name) for name in row.index}))
+    return labels.described(row.astype(object).mask(row.isna(), [blank(name) for name in row.index]))
 
 
 def tidy(axes: Axes, grid: Literal["x", "y"] = "y") -> None:
