@@ -62,7 +62,7 @@ class Fit(Holder[Fitted], Result):
 
     @property
     def n_eff(self) -> float:
-        """The number of releases that have an interval after them."""
+        """The sample size of AICc: in most families, the number of releases that have an interval after them."""
         return self._record.n_eff
 
     @property

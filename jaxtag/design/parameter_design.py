@@ -19,6 +19,7 @@ from jaxtag.design.grid import LENGTH, Grid, Lookup, build_grid
 from jaxtag.design.links import LINKS, Array, Transform
 from jaxtag.design.parameters import Parameter
 from jaxtag.design.population import Population
+from jaxtag.design.rmark import translation
 from jaxtag.errors import JaxtagError
 from jaxtag.formulas.formula import parse_formula
 from jaxtag.formulas.levels import label
@@ -123,6 +124,8 @@ class Design:
             # The parameters that take these values.
             self.members = (parameter, *(each for each in specification.followers if each not in apart))
             names = [name for name in dict.fromkeys(names) if name not in (*parameter.by, *self.indicators)]
+            for name in names:
+                population.resolve(name, list(parameter.by), hint=translation(name, population, parameter))
             timed = [name for name in names if population.resolve(name)[0] == "occasion"]
             # Where the occasions are the components, so is all that varies with them.
             self.by_component = tuple(timed) if parameter.over_time else ()

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -105,8 +105,11 @@ class Population:
         times = np.unique(self.times)
         return times[min(parameter.first_occasion, len(times) - 1)]
 
-    def resolve(self, name: str) -> tuple[Kind, str]:
-        """What kind of variable a formula's name is, and how the data spell it."""
+    def resolve(self, name: str, others: Sequence[str] = (), hint: str = "") -> tuple[Kind, str]:
+        """What kind of variable a formula's name is, and how the data spell it.
+
+        The error for an unknown name gives the `hint`, or else offers the known names and some `others`.
+        """
         known = self._variables
         alike = [each for each in known if each.lower() == name.lower() and each not in _BUILT_IN]
         spelled = name if name in known else alike[0] if len(alike) == 1 else None
@@ -116,7 +119,8 @@ class Population:
             raise JaxtagError("'caught' describes recaptures, and animals that are followed have none. Leave it out.")
         if spelled is None:
             quoted = [each if each.replace(".", "_").isidentifier() else f"`{each}`" for each in known]
-            raise JaxtagError(f"there is no variable '{name}' in {self.data.source}. {suggest(name, quoted)}")
+            remedy = hint or suggest(name, [*others, *quoted])
+            raise JaxtagError(f"there is no variable '{name}' in {self.data.source}. {remedy}")
         if spelled in self._occasion_columns and spelled in self.data.covariates:
             raise JaxtagError(f"'{name}' is a column both of {self.data.source} and of occasions. Rename one.")
         if known[spelled] == "covariate" and len(varying := self._varying.get(spelled, {})) > 1:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxtag.data.labels import label
 from jaxtag.data.remarks import FOLLOWED
+from jaxtag.design import rmark
 from jaxtag.design.parameter_design import Design, once_for_each_design
 from jaxtag.design.population import Population, time_label
 
@@ -23,6 +24,7 @@ def _cautions_of(design: Design) -> list[str]:
     population, remarks, found = design.population, design.population.data.remarks, []
     if population.following is not None and FOLLOWED in remarks.on_use:
         found.append(remarks.on_use[FOLLOWED])
+    found += _from_rmark(design)
     conditions = [name for rule in design.specification.rules for name in rule.variables]
     for name in dict.fromkeys([*design.used, *conditions]):
         implied = name in (*design.parameter.by, *design.indicators)
@@ -31,6 +33,15 @@ def _cautions_of(design: Design) -> list[str]:
         if not implied:
             found += [*_hidden(population, name), *_skipped(population, name), *_coded(population, name)]
     return found
+
+
+def _from_rmark(design: Design) -> list[str]:
+    formula = design.specification.formula
+    factors = [factor for term in dict.fromkeys(design.terms[: design.fixed_effects]) for factor in term.split(":")]
+    conditions = [rule.text for rule in design.specification.rules if rule.text]
+    found = rmark.interval_labels(design.population, design.name, formula, [*factors, *conditions])
+    # A follower that the formula names has an intercept of its own, which takes up the shift.
+    return found + (rmark.shared_trend(design.parameter, design.members[1:], formula) if "Time" in design.used else [])
 
 
 def _numbered(population: Population, stem: str) -> dict[str, str]:

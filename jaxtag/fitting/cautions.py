@@ -37,8 +37,8 @@ def cautions(model: BuiltModel, solution: Solution) -> list[str]:
                 listed.append(rows_in_words(design.name, asked.labels, np.flatnonzero(status == flag), [design]))
     if places["confounded"]:
         cause = (
-            f"The design can estimate {solution.k} of the {size} coefficients, and k counts those. Fix one of these "
-            "values, or simplify a formula."
+            f"The design can estimate {solution.k} of the {size} coefficients, and k counts those (RMark counts all). "
+            "Fix one of these values, or simplify a formula."
             if solution.k < size
             else "The design could tell them apart with more encounters, so k counts them. Pool times or classes."
         )
@@ -48,14 +48,7 @@ def cautions(model: BuiltModel, solution: Solution) -> list[str]:
         )
     if places["boundary"]:
         found.append(
-            f"On a boundary: {'; '.join(places['boundary'])}. The best value is at the limit of its range, usually "
-            "because data are sparse there. It counts in k but has no standard error. The other standard errors "
-            "hold it at that limit, so those of values that trade off against it can be far too small. "
-            + (
-                "So can any interval that is marked as doubtful."
-                if model.structure.has_random_terms or not solution.converged
-                else "Such values get profile intervals, which have neither fault, or are marked as doubtful."
-            )
+            f"On a boundary: {'; '.join(places['boundary'])}. Standard errors may be far too small; use the intervals."
         )
     found += _out_of_range(model, solution.coef)
     maxima = [n2ll for n2ll, _, converged in solution.optima if converged]
@@ -68,7 +61,7 @@ def cautions(model: BuiltModel, solution: Solution) -> list[str]:
             "wary of the values that are poorly estimated, or simplify the model."
         )
     if n_eff <= solution.k + 1:
-        found.append(f"AICc is infinite, because {n_eff:g} releases are too few for {solution.k} parameters.")
+        found.append(f"AICc is infinite, because a sample size of {n_eff:g} is too small for {solution.k} parameters.")
     return found
 
 
