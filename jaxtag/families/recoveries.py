@@ -170,6 +170,7 @@ class InstantaneousRates(Model):
                 "u": Derived(exploitation, "logit"),
             },
             options={"fishery": fishery},
+            method=self.family.method + ", for a pulse fishery at the start of each year" * (fishery == "pulse"),
         )
         named = _named(options)
         if catch_and_release or recovery.FISHERIES_WITH_RELEASE[fishery].reports[-1] in data.symbols:

@@ -1,4 +1,4 @@
-"""Measures the size and power of diagnose and gof, for docs/goodness-of-fit.md.
+"""Measures the size and power of diagnose and gof, for docs/benchmarks.md.
 
 python tests/benchmarks/diagnosis_power.py [row ...] prints those rows of the table, by number; by default all of them.
 """

@@ -114,4 +114,4 @@ def test_the_command_and_the_report_give_the_tests(tmp_path, capsys):
     report = (tmp_path / "gof.html").read_text(encoding="utf-8")
     for text in (capsys.readouterr().out, report):
         assert "M.LTEC" in text and "by occasion and stratum" in text
-    assert "Pradel et al. 2003" in report
+    assert "Pradel et al. 2003" in report and "Wintrebert" in report

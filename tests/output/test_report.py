@@ -14,6 +14,7 @@ from studies import EXAMPLES, example
 import jaxtag as jt
 from jaxtag.bayes.sampling import Chains
 from jaxtag.output import report
+from jaxtag.output.report import tests_of_fit
 from jaxtag.output.report.call import python_call
 
 RATES, BROWNIE = MODELS.values()
@@ -122,3 +123,19 @@ def test_the_call_makes_the_result_again(tmp_path, monkeypatch):
     combined = jt.select(jt.InstantaneousRates, fish, "aic", 2, F=["time", "1"], fixed={"reporting": 0.4})
     for ranking in (combined, jt.Selection([BROWNIE(fish).fit(), RATES(fish).fit()])):
         pd.testing.assert_frame_equal(again(ranking, "ranking").table, ranking.table, check_like=True)
+
+
+def test_only_animals_that_the_model_tells_apart_make_a_study_too_large_to_test():
+    def replicates(animals, formula):
+        ch = np.resize(["1101000110", "0110100001", "0001011000"], animals)
+        data = jt.Histories(ch, covariates={"mass": np.linspace(15, 25, animals)}, layout="LLLL")
+        return tests_of_fit.replicates(jt.CJS(data, Phi=formula, p="time")._record, None)
+
+    assert [replicates(30_000, "time"), replicates(6000, "time + mass")] == [200, 99]
+    assert replicates(30_000, "time + mass") == 0
+
+
+def test_the_methods_name_a_pulse_fishery(path):
+    model = jt.InstantaneousRates(returns(), fishery="pulse", fixed={"reporting": 0.4})
+    fit_at(model, [-1.5, -1.5]).report(path, n=0)
+    assert "for a pulse fishery" in Parsed(path).text

@@ -41,8 +41,8 @@ def write(
     """Write the report of a Fit, a Selection or a Posterior.
 
     `call` is the command that made the result; by default Python is rebuilt from the model. The tests of fit take `n`
-    replicates from `seed`: by default 200, or none for a large study; 0 leaves them out. `average` names the parameters
-    to average over a selection, whose tables `averaged` may already hold.
+    replicates from `seed`: by default 200, or fewer for a large study; 0 leaves them out. `average` names the
+    parameters to average over a selection, whose tables `averaged` may already hold.
     """
     target = _checked(path)
     n, seed = None if n is None else whole_number("n", n, 0), whole_number("seed", seed, 0)
@@ -59,15 +59,16 @@ def write(
         sections["Ranking"] = _ranking(ranking)
     sections["Data"] = _data(model)
     tested = best if ranking is None else ranking.fits[ranking.most_general]
+    count = tests_of_fit.replicates(tested.model, n)
     if is_fit:
         subject = f"The most general model, {tested.model.name}, was tested. " * (ranking is not None)
         tests = tests_of_fit.of_fit(tested, n, seed, progress, opening, subject)
         sections["Fit" + " of the most general model" * (ranking is not None)] = [_statistics(tested), *tests]
     else:
-        sections["Fit"] = tests = tests_of_fit.not_run(model, n) or attempt(_predictive_check, best, n, seed, opening)
-    ran = not (tests_of_fit.not_run(tested.model, n) or isinstance(tests[0], LeftOut))
+        tests = attempt(_predictive_check, best, count, seed, opening) if count else tests_of_fit.not_run(n)
+        sections["Fit"] = tests
     sections["To reproduce"] = [code(python_call(result) if call is None else call), _versions(model, is_fit)]
-    paragraph = methods.paragraph(result, averaged, average, (n or tests_of_fit.REPLICATES) * ran)
+    paragraph = methods.paragraph(result, averaged, average, 0 if isinstance(tests[0], LeftOut) else count)
     sections["Methods"] = [Page().line(paragraph).html(), references(cited_in(paragraph))]
 
     subject = model.title if ranking is None else f"{len(ranking.table)} models"
@@ -123,10 +124,10 @@ def _ranking(selection: Ranking) -> list[str]:
     return parts
 
 
-def _predictive_check(posterior: Any, n: int | None, seed: int, opening: Page) -> list[str]:
+def _predictive_check(posterior: Any, n: int, seed: int, opening: Page) -> list[str]:
     from jaxtag.bayes import predictive
 
-    check = predictive.check(posterior, n or tests_of_fit.REPLICATES, None, seed)
+    check = predictive.check(posterior, n, None, seed)
     if check.p_value <= 0.05:
         opening.warnings([f"The model does not fit the data (Bayesian p-value {check.p_value:.3f})."])
     page = Page().heading("Posterior predictive check").line(f"{check!r}.")

@@ -55,6 +55,8 @@ SOURCES = {
     "in telemetry studies: the staggered entry design. Journal of Wildlife Management 53: 7–15.",
     "Pradel 1996": "Pradel, R. 1996. Utilization of capture–mark–recapture for the study of recruitment and "
     "population growth rate. Biometrics 52: 703–709.",
+    "Pradel et al. 2003": "Pradel, R., C. M. A. Wintrebert and O. Gimenez. 2003. A proposal for a goodness-of-fit "
+    "test to the Arnason–Schwarz multisite capture–recapture model. Biometrics 59: 43–53.",
     "Schwarz and Arnason 1996": "Schwarz, C. J., and A. N. Arnason. 1996. A general methodology for the analysis of "
     "capture–recapture experiments in open populations. Biometrics 52: 860–873.",
     "Seber 1965": "Seber, G. A. F. 1965. A note on the multiple-recapture census. Biometrika 52: 249–259.",

@@ -4,7 +4,9 @@ from functools import partial
 
 import pandas as pd
 
+from jaxtag.design.distinct import distinct
 from jaxtag.diagnostics.bootstrap import Bootstrap
+from jaxtag.diagnostics.cohorts import kinds_of
 from jaxtag.diagnostics.goodness import DevianceTest, contingency_of
 from jaxtag.diagnostics.patterns.diagnosis import Findings
 from jaxtag.diagnostics.residual_tables import Residuals
@@ -17,22 +19,36 @@ from jaxtag.output.page import Page
 from jaxtag.output.report.document import folded
 from jaxtag.output.report.parts import MOST_ROWS, attempt, plot
 
-REPLICATES = 200
-# Rows of data times coefficients, past which a bootstrap is not run unasked.
-_MOST_WORK = 100_000
+# The replicates that are run unasked, by the most rows of data times coefficients that leave them a few minutes' work.
+_REPLICATES = {100_000: 200, 500_000: 99}
 
 
-def not_run(model: BuiltModel, n: int | None) -> list[str]:
-    """Why there are no tests by simulation, if there are to be none."""
-    if n or (n is None and len(model.data) * model.structure.size <= _MOST_WORK):
-        return []
-    why = "" if n == 0 else ", because they are slow on a study of this size"
+def replicates(model: BuiltModel, n: int | None) -> int:
+    """How many data sets the tests simulate, if the user asked for `n`."""
+    if n is not None:
+        return n
+    data, structure = model.data, model.structure
+    rows = len(data)
+    if not structure.has_random_terms:
+        # Animals that the model cannot tell apart are fitted as one.
+        rows = len(distinct([kinds_of(structure), *data.codes.T], rows)[1])
+    return next((count for most, count in _REPLICATES.items() if rows * structure.size <= most), 0)
+
+
+def not_run(asked: int | None) -> list[str]:
+    """Why there are no tests by simulation."""
+    why = (
+        ""
+        if asked == 0
+        else ", because they are slow on a study of this size. To run them, give n=200 (--report-n 200)"
+    )
     return [Page().line(f"The tests of fit by simulation were not run{why}.").html()]
 
 
 def of_fit(fit: Fitted, n: int | None, seed: int, progress: bool | None, opening: Page, subject: str) -> list[str]:
     """The tests and the residuals. A failure is also said in the page's `opening`, after `subject`."""
-    parts = not_run(fit.model, n) or attempt(_by_simulation, fit, n or REPLICATES, seed, progress, opening, subject)
+    count = replicates(fit.model, n)
+    parts = attempt(_by_simulation, fit, count, seed, progress, opening, subject) if count else not_run(n)
     if (table := contingency_of(fit.model)) is not None:
         components = Page().table(contingency_of(fit.model, components=True), MOST_ROWS)
         parts += [checks.of_contingency(table).html(), folded(checks.by_occasion(table), components)]
