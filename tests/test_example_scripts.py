@@ -49,6 +49,25 @@ def check_own_family(script, printed):
     assert sd == pytest.approx(se, rel=0.2)
 
 
+def check_integrated_population(script, printed):
+    truth, mode, se, mean, sd = numbers_in(r"truth (\S+), maximum (\S+) \((\S+)\), NUTS (\S+) \((\S+)\)", printed).T
+    assert len(truth) == 5 and (np.abs(mode - truth) < 3 * se).all()
+    assert (np.abs(mean - mode) < se / 2).all()
+    assert sd == pytest.approx(se, rel=0.2)
+
+
+def check_neural_survival(script, printed):
+    # The best straight line on the logit scale is 0.3 from the truth.
+    assert np.abs(script["learnt"] - script["true_survival"](script["grid"])).max() < 0.1
+    assert numbers_in(r"probability (\S+),", printed) == pytest.approx([0.6], abs=0.03)
+
+
+def check_finite_sample_power(script, printed):
+    first, tuned = numbers_in(r"power of (\S+)", printed)
+    # Each has a standard error of 0.016.
+    assert tuned > first + 0.08
+
+
 def check_plan_a_study(script, printed):
     predicted, simulated = numbers_in(r"(\S+) predicted, (\S+) in simulation", printed).T
     # A standard deviation of 500 replicates has an error of 3%.

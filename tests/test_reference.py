@@ -4,9 +4,14 @@ import json
 import os
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from numpyro.infer import MCMC, NUTS, init_to_value
 
 import jaxtag as jt
 
@@ -83,3 +88,33 @@ def test_the_papers_best_bear_model_gives_table_4(sweep):
     np.testing.assert_allclose(
         ranking[row].real("Phi", interval="wald")[["estimate", "se", "lcl", "ucl"]], table_4, atol=0.00051
     )
+
+
+@pytest.mark.slow
+def test_the_integrated_model_of_the_woodchat_shrikes(reference):
+    """Schaub and Kéry (2022), section 5.3."""
+    broods, counts = (pd.read_csv(reference / "data" / f"woodchat_{name}.csv") for name in ("broods", "counts"))
+    marks = jt.CJS(jt.read(reference / "data" / "woodchat_histories.csv"), Phi="bins(Age, 1)")
+
+    def shrikes():
+        sj, sa, p = (numpyro.sample(name, dist.Uniform(0, 1)) for name in ("sj", "sa", "p"))
+        f1, f2 = (numpyro.sample(name, dist.Uniform(0, 10)) for name in ("f1", "f2"))
+        sigma = numpyro.sample("sigma", dist.Uniform(0.5, 100))
+        first = numpyro.sample("first", dist.Uniform(1, 300).expand([2]))
+        leslie = jnp.array([[sj * f1 / 2, sj * f2 / 2], [sa, sa]])
+        _, total = jax.lax.scan(lambda N, _: (leslie @ N, N.sum()), first, length=len(counts))
+        numpyro.sample("counts", dist.Normal(total, sigma), obs=counts["count"].to_numpy())
+        numpyro.sample(
+            "young", dist.Poisson(jnp.where(broods["age"].to_numpy() == 1, f1, f2)), obs=broods["young"].to_numpy()
+        )
+        numpyro.sample("marks", marks.distribution(Phi=jnp.array([sj, sa]), p=p), obs=marks.observed)
+
+    kernel = NUTS(
+        shrikes, dense_mass=True, init_strategy=init_to_value(values={"sj": 0.3, "sa": 0.5, "f1": 3.0, "f2": 3.0})
+    )
+    sampler = MCMC(kernel, num_warmup=400, num_samples=800, progress_bar=False)
+    sampler.run(jax.random.key(0))
+    printed = {"sj": (0.298, 0.010), "sa": (0.539, 0.012), "p": (0.608, 0.019)}
+    printed |= {"f1": (2.671, 0.076), "f2": (3.674, 0.085), "sigma": (16.976, 3.149)}
+    for name, (mean, sd) in printed.items():
+        assert sampler.get_samples()[name].mean() == pytest.approx(mean, abs=sd / 4)

@@ -65,24 +65,37 @@ class Link(NamedTuple):
     forward: Callable[[Array], Array]
     inverse: Callable[[Array], Array]
     slope: Callable[[np.ndarray], np.ndarray]
+    complement: Callable[[Array], Array] | None = None  # 1 less the inverse, where that subtraction would lose it
 
 
-_LOGIT = Link(lambda value: _log(value) - _log_of_rest(value), _logistic, lambda eta: _logistic(eta) * _logistic(-eta))
+_LOGIT = Link(
+    lambda value: _log(value) - _log_of_rest(value),
+    _logistic,
+    lambda eta: _logistic(eta) * _logistic(-eta),
+    lambda eta: _logistic(-eta),
+)
 LINKS = {
     "logit": _LOGIT,
     # One cell of a multinomial logit is reported on the logit scale, against all the other cells.
     "mlogit": _LOGIT,
     "log": Link(_log, _exp, _exp),
-    "probit": Link(_normal_quantile, _normal_cdf, lambda eta: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)),
+    "probit": Link(
+        _normal_quantile,
+        _normal_cdf,
+        lambda eta: np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi),
+        lambda eta: _normal_cdf(-eta),
+    ),
     "cloglog": Link(
         lambda value: _log(-_log_of_rest(value)),
         lambda eta: -namespace(eta).expm1(-_exp(eta)),
         lambda eta: np.exp(eta - _exp(eta)),
+        lambda eta: namespace(eta).exp(-_exp(eta)),
     ),
     "loglog": Link(
         lambda value: -_log(-_log(value)),
         lambda eta: namespace(eta).exp(-_exp(-eta)),
         lambda eta: np.exp(-eta - _exp(-eta)),
+        lambda eta: -namespace(eta).expm1(-_exp(-eta)),
     ),
     "identity": Link(lambda value: value, lambda eta: eta, np.ones_like),
     "sin": Link(
@@ -150,6 +163,23 @@ class Transform(NamedTuple):
         # The free cells share whatever the fixed ones leave.
         share = odds / odds.sum(axis=-1, keepdims=True) * xp.maximum(1 - fixed.sum(axis=-1, keepdims=True), 0)
         return xp.where(free, share, fixed).reshape(eta.shape)
+
+    @property
+    def has_complement(self) -> bool:
+        """Whether the link gives 1 less a value more exactly than a subtraction does."""
+        return self.group == 1 and LINKS[self.link].complement is not None
+
+    def complements(self, eta: Array, fixed: Array, length: Array | None) -> Array:
+        """1 less the values, for intervals of the given lengths."""
+        xp = namespace(eta, fixed)
+        exact = LINKS[self.link].complement
+        assert exact is not None
+        complement = xp.where(xp.isnan(fixed), exact(eta), 1 - xp.nan_to_num(fixed))
+        if length is None:
+            return complement
+        is_small = complement < 0.5
+        near_1 = -xp.expm1(length * xp.log1p(-xp.where(is_small, complement, 0.0)))
+        return xp.where(is_small, near_1, 1 - self.over_interval(self.values(eta, fixed), length))
 
     def over_interval(self, values: Array, length: Array) -> Array:
         """Values per unit of time, as values for intervals of the given lengths."""

@@ -340,7 +340,7 @@ class BuiltModel:
             terms = RandomTerms(structure)
             return self_adapting(Quadrature.fine(terms).objective(terms), internal)
         layout = self.quickest_layout
-        objective = layout.objective(structure)
+        objective = replace(layout.objective(structure), wiring=structure.wiring.with_complements())
         if isinstance(objective, SideBySide):
             objective = objective.with_every_step()
         padded = namespace(internal).pad(internal, (0, layout.sizes.coefficients - structure.size))

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from jaxtag.design.links import Array, Transform, namespace
+from jaxtag.likelihoods.complements import WithComplement, plain
 from jaxtag.likelihoods.process import Process
 from jaxtag.likelihoods.recovery import is_recovery
 from jaxtag.likelihoods.values import ByLevel, Values, Variables, arguments
@@ -24,9 +25,13 @@ class Slot(NamedTuple):
     on_occasion: bool = False
     over_time: bool = False
     at_release: bool = False  # whether the initial probabilities depend on it
+    with_complements: bool = False  # whether its components are followed by 1 less each
 
     def named(self, components: Sequence[Array]) -> dict[str, Any]:
         """Its components, in a list or along the first axis of an array, as a process takes them."""
+        if len(components) == 2 * self.components:
+            pairs = zip(components[: self.components], components[self.components :], strict=True)
+            components = [WithComplement(value=value, complement=complement) for value, complement in pairs]
         return dict.fromkeys(self.names, ByLevel(self.variables, components) if self.variables else components[0])
 
     @property
@@ -68,6 +73,11 @@ class Wiring(NamedTuple):
             for slot, taken in zip(self.slots, self.taken_by(first.chances), strict=True)
         ]
 
+    def with_complements(self) -> "Wiring":
+        """The same, for a likelihood that stays right where a probability rounds to 1. A search never goes so far."""
+        slots = (slot._replace(with_complements=slot.transform.has_complement) for slot in self.slots)
+        return self._replace(slots=tuple(slots))
+
     def name_by_occasion(self, values: Sequence[Any], situations: Sequence[Any]) -> dict[str, Any]:
         """What `FirstCapture.chances` takes, from tables [situations, components, ...] and rows [occasions, kinds]."""
         named: dict[str, Any] = {}
@@ -89,7 +99,7 @@ class Wiring(NamedTuple):
         """What the initial probabilities take. A value is idle if they do not depend on it, or if not `is_release`."""
         named: dict[str, Any] = {}
         for slot in self.slots:
-            own = values.get(slot.names[0])
+            own = plain(values.get(slot.names[0]))
             if own is None or not slot.at_release:
                 named |= slot.named([slot.idle] * slot.components)
                 continue

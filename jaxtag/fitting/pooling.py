@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtag.engine.cells.layout import Layout, Sizes
+from jaxtag.engine.runtime.devices import bytes_for_a_call, runs_in_step
 from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError
 from jaxtag.fitting.batch import COSTLY_HESSIAN, Portion
@@ -23,7 +24,7 @@ _NUMBERS_KEPT = 20_000_000  # in the pools that stay built between the survey an
 _FEW_CELLS = 5000  # that a pool may have, beyond twice those of one member
 _SPARE_WIDTH = 1.03  # for pools that were not surveyed; one that needs more costs a compilation
 _FEW_SETS = 1000  # up to which padding to the standard sizes costs less than a compilation
-# The size of one compiled call.
+# The size of one compiled call on a CPU.
 _CELLS_IN_A_CALL = 100_000
 _SETS_IN_A_CALL = 256
 
@@ -88,6 +89,12 @@ class Pools:
         if max(map(len, self._pools)) == 1:
             return sizes, 1
         cells = sizes.blocks * sizes.width * layout.shape[1]
+        if runs_in_step():
+            # The slopes of the tables and of the state probabilities, and their copies, take most of the memory.
+            states = len(layout.wiring.process.states)
+            each = 32 * sizes.coefficients * (sizes.transitions * states**2 + cells * states)
+            fits = max(1, min(bytes_for_a_call() // each, 2 * max(map(len, self._pools)) - 1))
+            return sizes, 1 << (fits.bit_length() - 1)
         return sizes, int(np.clip(_CELLS_IN_A_CALL // cells, 1, _SETS_IN_A_CALL))
 
     def _built(self) -> Iterator[_Pool]:

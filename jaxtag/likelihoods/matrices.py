@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtag.design.links import Array, namespace
 from jaxtag.errors import JaxtagError
+from jaxtag.likelihoods.complements import called, plain
 from jaxtag.likelihoods.values import ByLevel, Composite, Values, taken
 
 
@@ -47,8 +48,8 @@ def evaluate(function: Callable[..., Any], values: Values) -> Any:
     if "form" not in known:
         known["form"] = _form(function, own)
     if known["form"] == "one animal" and own:
-        return _for_each_animal(function, own)
-    found = function(**own)
+        return _for_each_animal(function, plain(own))
+    found = called(function, own)
     if known["form"] == "animals first" and is_array(found):
         return namespace(found).moveaxis(found, 0, -1)
     return found

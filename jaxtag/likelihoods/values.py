@@ -10,6 +10,7 @@ import jax
 
 from jaxtag.design.links import Array, namespace
 from jaxtag.errors import JaxtagError, suggest
+from jaxtag.likelihoods.complements import called
 
 Values = Mapping[str, Any]  # each parameter's array over animals, or its `ByLevel`
 Variables = tuple[tuple[str, tuple[Hashable, ...]], ...]  # names, each with its levels
@@ -121,4 +122,4 @@ def taken(function: Callable[..., Any], values: Values) -> dict[str, Any]:
 
 def call(function: Callable[..., Any], values: Values) -> Any:
     """Call a function with those of the values that it names."""
-    return function(**taken(function, values))
+    return called(function, taken(function, values))

@@ -261,3 +261,17 @@ def test_without_individual_covariates_the_cells_do_not_grow_with_the_animals():
     ]
     # From each of 8 releases, each later occasion is a capture or a miss.
     assert sizes == [8 * 9] * 2
+
+
+@pytest.mark.parametrize(
+    ("link", "eta", "log_of_rest", "slope"), [("logit", 37.5, -37.5, -1), ("cloglog", 3.7, -np.exp(3.7), -np.exp(3.7))]
+)
+@pytest.mark.parametrize("animals", [1, pytest.param(2500, marks=pytest.mark.slow)])
+def test_the_likelihood_stays_right_where_a_probability_rounds_to_1(link, eta, log_of_rest, slope, animals):
+    """One animal is missed once. The other dies in an interval of 2, which is twice as likely as a miss."""
+    mass = np.linspace(-1, 1, 2 * animals)
+    data = jt.Histories(["101", "110"] * animals, covariates={"mass": mass}, intervals=[1, 2], layout="LLLL")
+    model = jt.CJS(data, Phi="mass", links={"Phi": link, "p": link})
+    value, gradient = jax.value_and_grad(model.log_likelihood)(np.array([eta, 0, eta]))
+    assert value == pytest.approx(animals * (2 * log_of_rest + np.log(3)), rel=1e-9)
+    np.testing.assert_allclose(gradient[::2], animals * slope * np.array([2 / 3, 4 / 3]), rtol=1e-9)

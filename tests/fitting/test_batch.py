@@ -3,7 +3,6 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -202,21 +201,32 @@ print(model.fit_batch(model.fit().simulate(1200, seed=1)).n2ll.sum(), len(used))
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [lambda: jt.Barker(example("geese.csv")), lambda: jt.Brownie(example("fish.csv"))])
-@pytest.mark.parametrize("capacity", [1, 4])
-def test_the_fitting_programs_lower_for_cuda(model, capacity):
+def test_the_fitting_programs_lower_for_cuda(model):
     model = model()
     structure, layout = model._record.structure, model._record.layout
     space = space_of(structure)
-    search = local.BatchSearch(layout.objective(structure), space, layout.observed_weights[None], capacity)
-    _, *arguments = search.arguments(space.start)
-    program = jax.jit(lambda *rest: tuple(programs.minima.function(capacity > 1, *rest, 0.0)))
-    exported = jax.export.export(program, platforms=["cuda"])(*arguments)
+    search = local.BatchSearch(layout.objective(structure), space, layout.observed_weights[None], 4)
+    objective, weights, _, start, inverse, settings = jax.device_put(search.arguments(space.start))
+
+    def both(weights):
+        first = programs.first_pass_in_step.function(objective, weights, start, inverse, settings)
+        return tuple(programs.newton_in_step.function(objective, weights, first.point, settings, 0.0))
+
+    exported = jax.export.export(jax.jit(both), platforms=["cuda"])(weights)
     assert exported.platforms == ("cuda",) and "lapack" not in exported.mlir_module()
 
 
-def test_the_accelerator_path_gives_the_same_fits(birds, monkeypatch):
-    model, batch, fits = birds
-    monkeypatch.setattr(local, "default_device", lambda: SimpleNamespace(platform="gpu"))
-    # On a CPU, which never takes this path by itself, LAPACK can deadlock on a batch of padded matrices.
-    monkeypatch.setattr("jaxtag.fitting.pooling._FEW_SETS", 0)
-    np.testing.assert_allclose(model.fit_batch(batch[:20]).coef, fits.coef[:20], atol=1e-5)
+@pytest.mark.slow
+def test_a_batch_in_the_shape_for_a_gpu_has_the_same_fits(monkeypatch):
+    study = jt.Study(jt.CJS, [40] * 5, {"Phi": 0.75, "p": 0.5}, Phi="time", p="time")
+    batch = study.simulate(300, seed=1)
+    in_turn = study.model.fit_batch(batch)
+    monkeypatch.setenv("JAXTAG_IN_STEP", "1")
+    monkeypatch.setattr(jax.lax.linalg, "cholesky", None)  # in batches it can deadlock
+    in_step = study.model.fit_batch(batch)
+    assert in_step.converged.all()
+    np.testing.assert_allclose(in_step.n2ll, in_turn.n2ll, atol=1e-4)
+    one, other = (each.real("Phi") for each in (in_turn, in_step))
+    assert (one["status"] == other["status"]).all()
+    is_ok = one["status"] == "ok"
+    np.testing.assert_allclose(other[is_ok][["estimate", "se"]], one[is_ok][["estimate", "se"]], atol=1e-4)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtag.engine.by_animal.fields import Field
-from jaxtag.engine.wiring import Wiring
+from jaxtag.engine.wiring import Slot, Wiring
 from jaxtag.likelihoods.arrays import take
 from jaxtag.likelihoods.first_capture import Chances, first_chances
 from jaxtag.likelihoods.side_by_side import Observations, ScaledProbs, StateProbs, history_probs
@@ -135,7 +135,11 @@ class AnimalBlock(NamedTuple):
 
 
 def _components(wiring: Wiring, fields: Fields, point: Point) -> list[list[Array] | None]:
+    def of_slot(slot: Slot, field: Field, coef: Array) -> list[Array]:
+        values = field.values(slot.transform, coef, point.effects)
+        return values + field.complements(slot.transform, coef) if slot.with_complements and len(coef) else values
+
     return [
-        None if field is None else field.values(slot.transform, take(point.coef, columns), point.effects)
+        None if field is None else of_slot(slot, field, take(point.coef, columns))
         for slot, field, columns in zip(wiring.slots, fields, point.columns, strict=True)
     ]

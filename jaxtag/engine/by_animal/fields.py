@@ -52,6 +52,12 @@ class Field(NamedTuple):
             values = transform.over_interval(values, self.length[..., None])
         return [self._on_grid(values[..., each])[:, None] for each in range(values.shape[-1])]
 
+    def complements(self, transform: Transform, coef: Array) -> list[Array]:
+        """1 less each of the `values`, where there are no effects."""
+        length = None if self.length is None else self.length[..., None]
+        found = transform.complements(self._linear_predictor(coef), self.fixed, length)
+        return [self._on_grid(found[..., each])[:, None] for each in range(found.shape[-1])]
+
     def _linear_predictor(self, coef: Array) -> Array:
         """[steps, animals, components], before any `index`."""
         eta = (self.matrix.reshape(self.offset.size, len(coef)) @ coef).reshape(self.offset.shape) + self.offset

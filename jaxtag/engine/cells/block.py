@@ -32,13 +32,19 @@ class Predictor(NamedTuple):
         values = self.fixed
         log_room: Array | float = 0.0
         if self.matrix.shape[1]:
-            values = transform.values(self.matrix @ coef + self.offset, self.fixed)
+            eta = self.matrix @ coef + self.offset
+            values = transform.values(eta, self.fixed)
             if transform.can_leave_range:
                 free = jnp.where(self.fixed >= 0, 0.5, values)
                 room = free * (1 - free) if transform.kind == "probability" else free / (1 + jnp.abs(free))
                 log_room = jnp.sum(jnp.log(room))
         values = values.reshape(-1, slot.components)
-        return values if self.length is None else transform.over_interval(values, self.length[:, None]), log_room
+        length = None if self.length is None else self.length[:, None]
+        values = values if length is None else transform.over_interval(values, length)
+        if slot.with_complements and self.matrix.shape[1]:
+            complements = transform.complements(eta.reshape(values.shape), self.fixed.reshape(values.shape), length)
+            values = jnp.hstack([values, complements])
+        return values, log_room
 
 
 class Recursion(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtag.engine.blocks import BlockSum
 from jaxtag.engine.objective import EXACT, SAMPLED, Objective
-from jaxtag.engine.runtime.compilation import default_device
+from jaxtag.engine.runtime.devices import runs_in_step
 from jaxtag.fitting.search import programs
 from jaxtag.fitting.search.exploration import Search, lowest
 from jaxtag.fitting.search.on_all_cores import OnAllCores, spread_over_cores
@@ -26,6 +26,8 @@ _ESCAPE_LENGTH = 0.5
 _ESCAPE_GAIN = 1e-9
 # Where a Hessian-free search has ended, g'Hg is twice the log-likelihood that is left to gain.
 _AT_REST = 1e-6
+# In step, a call of Newton's method holds one in so many of the data sets of a first pass.
+_SMALLER_CALL = 16
 
 
 class LocalSearch(Search):
@@ -125,11 +127,42 @@ class BatchSearch(Search):
         barrier: float = 0.0,
     ) -> Optimum:
         """A plain search for each. With a guess at the `inverse` Hessian, they begin with Hessian-free steps."""
+        if self.in_step:
+            return self._minimise_in_step(start, inverse, settings or self.settings, barrier)
         return self._results(programs.minima(*self.arguments(start, inverse, settings), barrier))
+
+    @property
+    def in_step(self) -> bool:
+        return self.capacity > 1 and runs_in_step()
+
+    def _minimise_in_step(
+        self, start: np.ndarray, inverse: np.ndarray | None, settings: Settings, barrier: float
+    ) -> Optimum:
+        """All wait for the slowest, so Newton's method is only for those that a first pass leaves."""
+        if inverse is None:
+            return self._newton_in_step(np.tile(start, (self.count, 1)), settings, barrier)
+        objective, weights, _, *guess = self.arguments(start, inverse, settings)
+        found = self._results(programs.first_pass_in_step(objective, weights, *guess))
+        if len(stragglers := np.flatnonzero(~found.converged)):
+            starts = np.where(np.isfinite(found.value[stragglers, None]), found.point[stragglers], start)
+            later = BatchSearch._newton_in_step(self.take(stragglers.tolist()), starts, settings, barrier)
+            for array, own in zip(found, later, strict=True):
+                array[stragglers] = own
+        return found
+
+    def _newton_in_step(self, starts: np.ndarray, settings: Settings, barrier: float) -> Optimum:
+        size = -(-self.capacity // _SMALLER_CALL)
+        starts = np.pad(starts, ((0, 0), (0, self.objective.size - starts.shape[1])))
+        parts = []
+        for first in range(0, self.count, size):
+            rows = np.minimum(np.arange(first, first + size), self.count - 1)
+            weights = self.take(rows.tolist()).weights
+            parts.append(programs.newton_in_step(self.objective, weights, starts[rows], settings, barrier))
+        return self._results(jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts))
 
     def approach(self, start: np.ndarray, inverse: np.ndarray) -> Optimum:
         """Hessian-free steps alone, so the result has no Hessian. A search that came to rest counts as converged."""
-        found = self._results(programs.hessian_free_minima(*self.arguments(start, inverse)))
+        found = self._results(programs.hessian_free_minima(self.in_step, *self.arguments(start, inverse)))
         left_to_gain = np.sum(found.gradient @ inverse * found.gradient, axis=1)
         return found._replace(converged=np.isfinite(found.value) & (left_to_gain < _AT_REST))
 
@@ -138,12 +171,11 @@ class BatchSearch(Search):
     ) -> tuple[Any, ...]:
         """Those that the programs for batches share."""
         size = self.objective.size
-        in_step = self.capacity > 1 and default_device().platform != "cpu"
         weights = self.weights
         if self.count < self.capacity:
             weights = jax.tree.map(lambda array: array[np.arange(self.capacity) % self.count], weights)
         inverse = np.zeros((size, size)) if inverse is None else padded(inverse, size)
-        return in_step, self.objective, weights, self.count, padded(start, size), inverse, settings or self.settings
+        return self.objective, weights, self.count, padded(start, size), inverse, settings or self.settings
 
     def _results(self, found: Optimum) -> Optimum:
         return jax.tree.map(lambda array: array[: self.count], _unpadded(found, self.space.size))

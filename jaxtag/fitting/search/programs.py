@@ -11,7 +11,7 @@ from jax import Array
 from jaxtag.engine.cells.objective import MergedCells
 from jaxtag.engine.objective import EXACT, Derivatives, Objective
 from jaxtag.engine.runtime.compilation import compiled
-from jaxtag.fitting.search.solver import Optimum, Settings, init, minimise
+from jaxtag.fitting.search.solver import Optimum, Settings, init, minimise, step
 
 # Even on a boundary, this slope leaves about as little to gain in the log-likelihood.
 _NEARLY_LEVEL = 1e-4
@@ -25,29 +25,51 @@ def minimum(objective: Objective, start: Array, settings: Settings) -> Optimum:
     return minimise(objective, start, settings)
 
 
-@compiled(static=1)
+@compiled(static=0)
 def minima(
-    in_step: bool,
-    objective: Objective,
-    weights: Any,
-    count: Array,
-    start: Array,
-    inverse: Array,
-    settings: Settings,
-    barrier: Array,
+    objective: Objective, weights: Any, count: Array, start: Array, inverse: Array, settings: Settings, barrier: Array
 ) -> Optimum:
-    """A search for each of the first `count` sets of `weights`: in turn, or `in_step` as suits a GPU.
+    """A search for each of the first `count` sets of `weights` in turn, as suits a CPU.
 
     Unless `inverse` is 0, it is a guess at the inverse Hessian, and each search begins with Hessian-free steps.
     """
-    allowed = jnp.minimum(_SPARE_STEPS + settings.coefficients, settings.iterations)
-    at_first = replace(settings, iterations=jnp.where(jnp.any(inverse != 0), allowed, 0))
+    at_first = _hessian_free(settings, inverse)
 
     def search(own_weights: Any) -> Optimum:
         own = objective.with_weights(own_weights).with_barrier(barrier)
         return minimise(own, minimise(own, start, at_first, inverse).point, settings)
 
-    return _for_each(search, weights, count, in_step, like=init(start, settings).best)
+    return _for_each(search, weights, count, False, like=init(start, settings).best)
+
+
+def _hessian_free(settings: Settings, inverse: Array) -> Settings:
+    allowed = jnp.minimum(_SPARE_STEPS + settings.coefficients, settings.iterations)
+    return replace(settings, iterations=jnp.where(jnp.any(inverse != 0), allowed, 0))
+
+
+@compiled(static=0)
+def first_pass_in_step(objective: Objective, weights: Any, start: Array, inverse: Array, settings: Settings) -> Optimum:
+    """Hessian-free steps for all the sets of `weights` at once, then one exact Hessian each to see who has arrived."""
+    at_first = _hessian_free(settings, inverse)
+    once = replace(settings, iterations=1, refresh_effort=EXACT, in_step=True)
+
+    def search(own_weights: Any) -> Optimum:
+        own = objective.with_weights(own_weights)
+        point = minimise(own, start, at_first, inverse).point
+        return step(init(point, once), own.derivatives(point, EXACT), once).best
+
+    return jax.vmap(search)(weights)
+
+
+@compiled(static=0)
+def newton_in_step(objective: Objective, weights: Any, starts: Array, settings: Settings, barrier: Array) -> Optimum:
+    """Newton's method for all the sets of `weights` at once. Under `vmap` each iteration pays for a Hessian anyway."""
+    settings = replace(settings, refresh=1, refresh_effort=EXACT, in_step=True)
+
+    def search(own_weights: Any, start: Array) -> Optimum:
+        return minimise(objective.with_weights(own_weights).with_barrier(barrier), start, settings)
+
+    return jax.vmap(search)(weights, starts)
 
 
 @compiled(static=1)
