@@ -12,7 +12,7 @@ import jaxtag as jt
 
 YEARS = 5
 TIME = np.arange(YEARS) - 2.0
-model = jt.Study(jt.CJS, [50] * YEARS, {"Phi": 0.5, "p": 0.5}, Phi="time", p="time").model
+model = jt.Study(jt.CJS, [60] * YEARS, {"Phi": 0.5, "p": 0.5}, Phi="time", p="time").model
 
 
 def studies(level, trend, p):
@@ -31,19 +31,19 @@ def effort_of(plan):
 
 
 def power(plan, key):
-    return jt.expectation(finds_the_decline, studies(0.7, -0.3, 1 - jnp.exp(-0.6 * effort_of(plan))), key, 500)
+    return jt.expectation(finds_the_decline, studies(0.7, -0.4, 1 - jnp.exp(-0.6 * effort_of(plan))), key, 250)
 
 
 with_gradient = jax.jit(jax.value_and_grad(power))
-optimiser = optax.adam(0.1)
+optimiser = optax.adam(0.25)
 # The first plan spends most of its effort early.
-first = plan = jnp.linspace(1.0, -1.0, YEARS)
+first = plan = jnp.linspace(2.0, -2.0, YEARS)
 moments = optimiser.init(plan)
-for step in range(15):
+for step in range(10):
     _, gradient = with_gradient(plan, jax.random.key(step))
     updates, moments = optimiser.update(-gradient, moments)
     plan = optax.apply_updates(plan, updates)
 
 for name, each in {"First": first, "Tuned": plan}.items():
-    found = np.mean([with_gradient(each, jax.random.key(100 + seed))[0] for seed in range(2)])
+    found = np.mean([with_gradient(each, jax.random.key(100 + seed))[0] for seed in range(4)])
     print(f"{name} effort {np.round(effort_of(each), 2)} has a power of {found:.2f}")

@@ -24,6 +24,7 @@ _HOMES = {
     "Barker": "families.joint",
     "MarkLoss": "families.mark_loss",
     "Multistate": "families.multistate",
+    "Multievent": "families.multistate",
     "POPAN": "families.jolly_seber",
     "Pradel": "families.jolly_seber",
     "Closed": "families.closed",

@@ -18,3 +18,5 @@ MAX_REPLICATES = 1_000_000
 MAX_SIMULATED_ROWS = 200_000_000  # the distinct histories of each replicate, summed
 MAX_BATCH_VALUES = 500_000_000  # data sets x coefficients x coefficients, for their covariances
 MAX_CACHE_BYTES = 500_000_000  # of compiled programs on disk
+# Memory has a state for each pair of strata.
+MAX_STRATA_WITH_MEMORY = 8

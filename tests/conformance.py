@@ -19,7 +19,7 @@ import jaxtag as jt
 ANIMALS = 40
 TREND = "I(Time / 4)"
 OWN = f"size + {TREND}"
-ON_OCCASIONS = {"p", "c", "Delta", "unread"}
+ON_OCCASIONS = {"p", "c"}
 
 
 class Values:
@@ -54,14 +54,14 @@ class Case(NamedTuple):
     unseen: Callable = lambda terms, seen: 0.0
 
     def model(self, random=False):
-        formula = self.options.get(self.random, "1") + " + (1 | animal)" * random
-        return self.family(self.data, **self.options | {self.random: formula})
+        effects = {self.random: self.options.get(self.random, "1") + " + (1 | animal)"} if random else {}
+        return self.family(self.data, **self.options | effects)
 
     def log_likelihood(self, model, coef):
         terms = {
             name: dict(zip(own["term"], coef[own.index], strict=True)) for name, own in model.terms.groupby("parameter")
         }
-        sd = terms[self.random].get("sd(1 | animal)")
+        sd = terms.get(self.random, {}).get("sd(1 | animal)")
         nodes, weights = (np.zeros(1), np.ones(1)) if sd is None else np.polynomial.hermite_e.hermegauss(15)
         seen = {}
 

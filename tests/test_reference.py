@@ -1,5 +1,6 @@
 """Real data with right answers from other programs and from the papers."""
 
+import contextlib
 import json
 import os
 from pathlib import Path
@@ -20,7 +21,20 @@ CASES = [case for file in _FILES if file.exists() for case in json.loads(file.re
 CASES = CASES or [{"name": "all"}]
 
 
+_CALLS = [Path(os.environ.get("JAXTAG_REFERENCE", ""), folder, "cases.json") for folder in ("data", "simulated")]
+CALLS = [
+    case | {"folder": file.parent}
+    for file in _CALLS
+    if file.exists()
+    for case in json.loads(file.read_text(encoding="utf-8"))
+    if file.parent.name == "data" and case["topic"] != "returns"
+]
+
+
 def fit_of(reference, case):
+    if "call" in case:
+        with contextlib.chdir(case["folder"]):
+            return eval(case["call"], {"jt": jt, "pd": pd, "np": np}).fit()
     options = {
         name: reference / "data" / each if name == "released_alive" else each for name, each in case["read"].items()
     }
@@ -28,14 +42,16 @@ def fit_of(reference, case):
     return getattr(jt, case["family"])(data, **case["model"]).fit()
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
+@pytest.mark.parametrize(
+    "case", [*CASES, *(pytest.param(case, marks=pytest.mark.slow) for case in CALLS)], ids=lambda case: case["name"]
+)
 def test_case(reference, case):
     fit = fit_of(reference, case)
     assert fit.converged
     assert fit.n2ll == pytest.approx(case["n2ll"], abs=0.005)
     assert fit.k == case["k"]
     assert fit.n_eff == case.get("n_eff", fit.n_eff)
-    for expected in case["real"]:
+    for expected in case.get("real", ()):
         # Only the cases that have limits wait for any profile.
         interval = "auto" if expected.keys() & {"lcl", "ucl"} else "wald"
         [row] = fit.predict(expected["parameter"], pd.DataFrame([expected["at"]]), interval=interval).itertuples()

@@ -17,6 +17,7 @@ from jaxtag.api.result import Holder, record_of
 from jaxtag.arguments import as_mapping, whole_number
 from jaxtag.data import Histories
 from jaxtag.design.follow_up import followed_to_the_end
+from jaxtag.engine.classes import with_mixture
 from jaxtag.engine.family import Family
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.stated_values import with_spread
@@ -98,7 +99,13 @@ class Model(Holder[BuiltModel]):
             "same": as_mapping("same", same, '{"RPrime": "R"}'),
             "links": as_mapping("links", links, '{"S": "sin"}'),
         }
-        self._record = BuiltModel(self._declared(), data, formulas, settings, occasions)
+        options = {**settings, "occasions": occasions, **formulas}
+        family = with_mixture(self._declared(), data, options)
+        self._record = BuiltModel(
+            family, data, {name: formulas[name] for name in formulas if name in options}, settings, occasions
+        )
+        if family.process != self.process:
+            self.family = family
 
     def _declared(self) -> Family:
         """Its `family`, with whatever it sets through the aliases."""

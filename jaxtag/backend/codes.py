@@ -146,7 +146,7 @@ class Codes:
         structure = self.structure
         if self._process.first_capture is None:
             return start, jnp.ones(len(start), dtype=bool)
-        session = structure.population.session
+        session = structure.entry_period
         kind = structure.kinds_before_marking[0][self._row]
         chances = Unmarked.at(structure, table_values).first[:, kind] * (session[:, None] == session[start])
         for_start, for_removal = jax.random.split(key)

@@ -58,14 +58,15 @@ class Counts:
         self._planned = planned._replace(animal=stretch_kinds([structure]))
         self._releases = self._planned if self._first is None else self._possible_first_captures()
         found, flow = stretches_from([structure], np.zeros(0), self._releases, MOST_STRETCHES)
-        takes_a_step = (found.end > found.start) | structure.events.models_first_event
-        self._stretches = found.take(takes_a_step)
-        self._flow = Flow(entry=flow.entry, source=flow.source[takes_a_step], sink=flow.sink[:, takes_a_step])
+        order = np.lexsort((found.end, flow.source, found.start, found.animal, found.initial_state == SURVIVOR))
+        order = order[(found.end > found.start)[order] | structure.events.models_first_event]
+        self._stretches = found.take(order)
+        self._flow = Flow(entry=flow.entry, source=flow.source[order], sink=flow.sink[:, order])
         self._marked = 0 if self._first is None else len(self._releases.start)
 
     def _possible_first_captures(self) -> Paths:
         """A release on each occasion of each session in which a kind has new animals."""
-        session = self.structure.population.session
+        session = self.structure.entry_period
         _, examples = distinct([self._planned.animal, session[self._real.start]], len(self._freq))
         example, occasion = np.nonzero(session[self._real.start[examples], None] == session)
         last = np.full(len(occasion), self.structure.population.steps)
@@ -112,6 +113,7 @@ class Counts:
         columns = [*population.groups, *(column for name in names for column in population.columns(name))]
         labels = population.data.covariates[list(dict.fromkeys(columns))].take(paths.animal).reset_index(drop=True)
         times = population.encounters.times
+        times = times.astype(int) if (times % 1 == 0).all() else times
         if any(population.resolve(name)[0] in ("cohort", "age", "caught") for name in names):
             labels["cohort"] = times[self._real.start[paths.animal]]
             labels["initial_age"] = population.data.initial_age[paths.animal]
@@ -238,7 +240,7 @@ class Counts:
         time = np.where(paths.initial_state == SURVIVOR, structure.population.steps + 1, paths.start)
         source, sink, entry = flow.source, flow.sink, flow.entry
         if self._first is not None:
-            session = structure.population.session
+            session = structure.entry_period
             origin, _ = distinct([self._releases.animal, session[self._releases.start]], self._marked)
             keys = [
                 [each.animal, each.start] for each in (self._releases, self._planned._replace(start=self._real.start))

@@ -39,7 +39,7 @@ class Observation:
             return self.codes
         try:
             counts = Counts(self.model.structure, self._paths)
-            counts.observed  # noqa: B018  # a history that rounds to impossible is in no cell
+            counts.observed  # noqa: B018  # a removal that leaves the state in doubt is in no cell
         except (TooManyPaths, LookupError):
             return self.codes
         return counts

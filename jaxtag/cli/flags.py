@@ -120,12 +120,13 @@ class Modelling:
     emigration: Annotated[
         Text, flag("markov or random; permanent in barker and burnham; none in robust-design.", "KIND", panel=MODEL)
     ] = None
-    abundance: Annotated[Text, flag("robust-design: huggins or full.", "KIND", panel=MODEL)] = None
+    abundance: Annotated[Text, flag("With sessions: huggins or full.", "KIND", panel=MODEL)] = None
     by: Annotated[Text, flag("The columns that part the populations, or none.", "A,B", panel=MODEL)] = None
     fishery: Annotated[Text, flag("instantaneous-rates: continuous or pulse.", "KIND", panel=MODEL)] = None
     permanent: Annotated[Text, flag("mark-loss: a column, yes or no.", "COLUMN", panel=MODEL)] = None
-    strata: Annotated[Text, flag("multistate: the strata in order.", "A,B", panel=MODEL)] = None
-    unobservable: Annotated[Text, flag("multistate: strata with no captures.", "A,B", panel=MODEL)] = None
+    strata: Annotated[Text, flag("The strata in order.", "A,B", panel=MODEL)] = None
+    unobservable: Annotated[Text, flag("The strata with no captures.", "A,B", panel=MODEL)] = None
+    unknown: Annotated[Text, flag("multievent: the code of an unknown stratum.", "CODE", panel=MODEL)] = None
     days: Annotated[int | None, flag("nest-survival: the nesting period, for success.", "N", panel=MODEL)] = None
     visit_every: Annotated[int | None, flag("nest-survival: days between simulated visits.", "N", panel=MODEL)] = None
 

@@ -17,6 +17,7 @@ FAMILIES = {
     "barker": "Barker",
     "mark-loss": "MarkLoss",
     "multistate": "Multistate",
+    "multievent": "Multievent",
     "popan": "POPAN",
     "pradel": "Pradel",
     "closed": "Closed",

@@ -17,7 +17,7 @@ from jaxtag.design.distinct import codes_of, distinct, distinct_rows
 from jaxtag.design.fixing import Rule, fixed_values, in_range, leave_remainders, settle_sums
 from jaxtag.design.grid import LENGTH, Grid, Lookup, build_grid
 from jaxtag.design.links import LINKS, Array, Transform
-from jaxtag.design.parameters import Parameter
+from jaxtag.design.parameters import MIXTURE, Parameter
 from jaxtag.design.population import Population
 from jaxtag.design.rmark import translation
 from jaxtag.errors import JaxtagError
@@ -436,8 +436,12 @@ class Design:
         coef[self.slots] = [0.5 * term.unit for term in self.random if term.is_latent]
         if self.fixed_effects:
             # A sample of the rows is enough for a start, provided that it spans them.
-            rows = self.rows.take(np.union1d(self.basis.anchors, _spaced(len(self.rows.offset), 200)))
-            target = LINKS[self.transform.link].forward(np.array(value)) - rows.offset
+            cells = np.union1d(self.basis.anchors, _spaced(len(self.rows.offset), 200))
+            rows = self.rows.take(cells)
+            # Hidden classes that start alike would stay alike.
+            components = len(parameter.components)
+            is_lower = (MIXTURE in parameter.by) & (cells % components < components // 2)
+            target = LINKS[self.transform.link].forward(value * np.where(is_lower, 0.7, 1)) - rows.offset
             coef[: self.fixed_effects] = np.linalg.lstsq(rows.matrix[:, : self.fixed_effects], target)[0]
         return coef
 

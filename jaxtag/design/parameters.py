@@ -7,6 +7,10 @@ from typing import Literal
 
 from jaxtag.errors import JaxtagError
 
+# The variable of two hidden classes, and its levels.
+MIXTURE = "mixture"
+CLASSES = ("1", "2")
+
 
 @dataclass(frozen=True)
 class Parameter:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
 from typing import Any, Literal
@@ -13,6 +13,7 @@ from scipy import sparse
 
 from jaxtag.design.distinct import codes_of, distinct
 from jaxtag.design.links import Array, namespace
+from jaxtag.design.parameters import MIXTURE
 from jaxtag.design.population import as_times
 from jaxtag.design.quantities import Quantities
 from jaxtag.engine.first_capture import membership
@@ -22,6 +23,8 @@ from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError, suggest
 from jaxtag.formulas.levels import label, listing
 from jaxtag.likelihoods.first_capture import first_chances
+from jaxtag.likelihoods.process import MARKED_IN
+from jaxtag.likelihoods.strata import STRATUM
 from jaxtag.likelihoods.values import arguments, call
 from jaxtag.numerics import TINY, ZERO_PROBABILITY
 
@@ -52,13 +55,13 @@ class Abundance(Aggregate):
         if first is None:
             raise JaxtagError("an abundance needs a process with a first_capture.")
         names = [name for function in (self.function, self.variance) if function for name in arguments(function) or ()]
-        names += (arguments(first.chances) or structure.by_name) if {"seen", first.unseen} & {*names} else []
-        return [name for name in structure.by_name if name in names]
+        names += (arguments(first.of_session) or structure.by_name) if {"seen", first.unseen} & {*names} else []
+        return _with_share(structure, names)
 
     def _needed(self, structure: Structure) -> list[str]:
         """The `sources` that its value rests on. The others only say whether the design can estimate it."""
         names = arguments(self.function) or ()
-        return self.sources(structure) if "seen" in names else [name for name in structure.by_name if name in names]
+        return self.sources(structure) if "seen" in names else _with_share(structure, list(names))
 
     def rows(self, structures: Sequence[Structure]) -> pd.DataFrame:
         """Each group, at each time."""
@@ -70,6 +73,8 @@ class Abundance(Aggregate):
         rows = groups.sort_values(list(groups)).astype(str).reset_index(drop=True)
         name, times = self._times(structures[0])
         times = times.astype(int) if (times % 1 == 0).all() else times
+        if strata := _strata(structures[0]):
+            rows = pd.DataFrame({STRATUM: strata}).merge(rows, how="cross")
         return rows if name is None else pd.DataFrame({name: times}).merge(rows, how="cross")
 
     def _times(self, structure: Structure) -> tuple[str | None, np.ndarray]:
@@ -109,8 +114,29 @@ class Abundance(Aggregate):
         if name in newdata or name.capitalize() in newdata:
             given = as_times(newdata[name]) if name in newdata else as_times(newdata[name.capitalize()]) + times[0]
             if ((found := pd.Index(times).get_indexer(given.round(9))) >= 0).all():
-                return found
+                return found + len(times) * _stratum_of(structure, newdata)
         raise JaxtagError(f"this number needs a '{name}' in each row of newdata: one of {listing(times, 12)}.")
+
+
+def _with_share(structure: Structure, names: list[str]) -> list[str]:
+    """Those that are parameters, in order, and the share of the first hidden class if one of them is by class."""
+    known = [name for name in structure.by_name if name in names]
+    is_mixed = any(MIXTURE in structure.by_name[name][0].parameter.by for name in known)
+    return [name for name in structure.by_name if name in known or (is_mixed and name == "pi")]
+
+
+def _strata(structure: Structure) -> Sequence[str]:
+    """Where a process has several codes, each has its own animals in each session."""
+    codes = structure.events.process.codes[1:]
+    return codes if len(codes) > 1 else ()
+
+
+def _stratum_of(structure: Structure, newdata: pd.DataFrame) -> np.ndarray | int:
+    if not (strata := _strata(structure)):
+        return 0
+    if STRATUM in newdata and ((found := pd.Index(strata).get_indexer(newdata[STRATUM].map(label))) >= 0).all():
+        return found
+    raise JaxtagError(f"this number needs a '{STRATUM}' in each row of newdata: one of {', '.join(strata)}.")
 
 
 def counts_animals(derived: Derived | Aggregate | None) -> bool:
@@ -188,7 +214,12 @@ class _Counts:
         kind_of, examples = structure.kinds_before_marking
         self.member, freq = membership(population), population.data.freq
         self.situations = structure.situations_before_marking(examples)
-        in_session = self.member.astype(np.float32) @ paths.captures(structure.events) > 0
+        captures = [paths.captures(structure.events)]
+        if strata := _strata(structure):
+            code = np.pad(structure.events.code[paths.events], ((1, 0), (0, 0)))
+            code[paths.start, paths.animal] = population.inputs[MARKED_IN] + 1
+            captures = [captures[0] & (code == index + 1) for index in range(len(strata))]
+        in_session = np.concatenate([self.member.astype(np.float32) @ each > 0 for each in captures])
         removed = (freq < 0) & (paths.end == np.arange(population.steps + 1)[:, None])
         sets = sparse.csr_array(np.abs(freq)[None]) if sets is None else sets
 
@@ -238,7 +269,12 @@ class _Counts:
         assert first is not None
         implied = implied and first.unseen in given
         if implied or "seen" in (arguments(function) or ()):
-            named["seen"] = at_each_node(averaged(first_chances(first, named, self.member).seen))
+            own = replace(first, chances=first.of_session, within_session=None)
+            each_stratum = [
+                named | {MARKED_IN: 0 * named[MARKED_IN] + index} for index in range(len(_strata(structure)))
+            ]
+            seen = [first_chances(own, each, self.member).seen for each in each_stratum or [named]]
+            named["seen"] = at_each_node(averaged(xp.concatenate(seen)))
         if first.unseen is not None:
             named[first.unseen] = named[first.unseen][self.member.argmax(axis=1)]
         known = {name: at_each_node(each) for name, each in self.known.items()}
@@ -247,13 +283,29 @@ class _Counts:
                 "caught": named[first.unseen] * named["seen"] / (1 - named["seen"]),
                 "removed": 0 * known["removed"],
             }
-        found = averaged(call(function, named | known))
+        found = averaged(_over_classes(function, named | known))
         return xp.einsum("rk,rkd->dr", 1.0 * member, found[time]).reshape(*leading, len(time))
+
+
+def _over_classes(function: Callable[..., Array], values: dict[str, Any]) -> Array:
+    """Where a function takes a parameter that differs by hidden class, each class has its share of the animals."""
+    mixed = [name for name in arguments(function) or () if MIXTURE in dict(getattr(values.get(name), "variables", ()))]
+    if not mixed:
+        return call(function, values)
+    first, second = (
+        call(function, values | {name: values[name].at(MIXTURE, index) for name in mixed}) for index in (0, 1)
+    )
+    return values["pi"][:1] * first + (1 - values["pi"][:1]) * second
 
 
 def check_unseen(structure: Structure) -> None:
     """Refuse a covariate that the animals never seen would need, and that is not known from their group."""
     first, population = structure.wiring.process.first_capture, structure.population
+    if first is not None and first.within_session is not None and structure.latent is not None:
+        raise JaxtagError(
+            f"with sessions, this family cannot have an effect of each {structure.latent.name}. Use a covariate, or "
+            'two hidden classes with p="mixture".'
+        )
     if first is None or first.unseen is None:
         return
     table = population.data.covariates

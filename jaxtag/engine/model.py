@@ -96,7 +96,7 @@ def _read_by(family: Family, data: Histories, occasions: Any) -> _Shared:
     if not process.sessions and not population.encounters.intervals.all():
         raise JaxtagError(
             f"{data.source} has intervals of 0, which join occasions into sessions, but {family.name} has no "
-            "sessions. Use RobustDesign, or give each interval its length; closed captures need no intervals."
+            "sessions. Use RobustDesign or Pradel, or give each interval its length; closed captures need no intervals."
         )
     matching_columns(population.occasions, data.covariates, process.sessions)  # refuses a repeated time, used or not
     events = Events(process, family.parameters, inputs)

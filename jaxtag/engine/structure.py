@@ -184,6 +184,12 @@ class Structure:
         ordered = [each for design in self.designs for each in (design, *design.shared)]
         return {member.name: (design, found[design]) for design in ordered for member in design.members}
 
+    @property
+    def entry_period(self) -> np.ndarray:
+        """[occasions] what a model of first captures takes as given of each: its session, unless it models that too."""
+        first = self.events.process.first_capture
+        return self.population.session * (first is None or first.within_session is None)
+
     @cached_property
     def kinds_before_marking(self) -> tuple[np.ndarray, np.ndarray]:
         """A number for each row of the data, shared by those with the same chances of first capture; a row of each."""

@@ -70,7 +70,7 @@ class Wiring(NamedTuple):
             return [False] * len(self.slots)
         return [
             FIRST_STATE not in slot.names and (taken or bool({first.unseen, GROUP} & {*slot.names}))
-            for slot, taken in zip(self.slots, self.taken_by(first.chances), strict=True)
+            for slot, taken in zip(self.slots, self.taken_by(first.chances, first.within_session), strict=True)
         ]
 
     def with_complements(self) -> "Wiring":

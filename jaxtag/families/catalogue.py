@@ -13,7 +13,7 @@ from jaxtag.families.joint import Barker, Burnham
 from jaxtag.families.jolly_seber import POPAN, Pradel
 from jaxtag.families.known_fate import KnownFate, NestSurvival
 from jaxtag.families.mark_loss import MarkLoss
-from jaxtag.families.multistate import Multistate
+from jaxtag.families.multistate import Multievent, Multistate
 from jaxtag.families.recoveries import Brownie, InstantaneousRates, Seber
 
 _BUILT_IN: dict[str, type[Model]] = {
@@ -27,6 +27,7 @@ _BUILT_IN: dict[str, type[Model]] = {
         Barker,
         MarkLoss,
         Multistate,
+        Multievent,
         POPAN,
         Pradel,
         Closed,

@@ -1,8 +1,8 @@
 """The families for abundance in a population that is closed, throughout or within each session."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,19 +11,28 @@ from jaxtag.api.model import Model
 from jaxtag.arguments import one_of
 from jaxtag.data import Histories
 from jaxtag.design.parameters import Parameter
+from jaxtag.design.population import Population
 from jaxtag.design.specification import is_constant
+from jaxtag.engine.classes import with_mixture
 from jaxtag.engine.family import Family
 from jaxtag.errors import JaxtagError
-from jaxtag.families.unmarked import COUNTED, HORVITZ_THOMPSON, in_groups, planned_with_first_captures, with_unseen
-from jaxtag.likelihoods.closed import closed_process, robust_process
-from jaxtag.likelihoods.mixture import CLASSES, with_classes
+from jaxtag.families.strata import Strata, symbols_in
+from jaxtag.families.unmarked import (
+    COUNTED,
+    HORVITZ_THOMPSON,
+    RECAPTURE,
+    in_groups,
+    planned_with_first_captures,
+    with_unseen,
+)
+from jaxtag.likelihoods.closed import closed_process
+from jaxtag.likelihoods.process import MARKED_IN
+from jaxtag.likelihoods.sessions import robust_process, robust_strata_process
 
 _S = Parameter("S", per_time=True, start=0.7, meaning="apparent survival")
 _LEAVING = Parameter("GammaDoublePrime", start=0.2, meaning="temporary emigration")
 _STAYING = Parameter("GammaPrime", start=0.3, after_capture=False, meaning="probability of staying away")
-_PI = Parameter("pi", at="session", start=0.4, meaning="share in the first class")
 _P = Parameter("p", at="occasion", start=0.3, before_marking=True, meaning="capture probability")
-_C = Parameter("c", at="occasion", start=0.3, within_session=True, same="p", meaning="recapture probability")
 
 
 class _ClosedCaptures(Model):
@@ -31,25 +40,13 @@ class _ClosedCaptures(Model):
         family = in_groups(self.family, data, by)
         if family.process.first_capture and family.process.first_capture.unseen:
             family = with_unseen(family, data, options)
-        mixture = any(re.search(r"\bmixture\b", str(options.get(name))) for name in ("p", "c"))
-        # In a set of models, the formula for pi is given to those without classes too.
-        if not mixture and not is_constant(options.pop("pi", "1")):
-            raise JaxtagError('pi is the share of the first of two classes. To have classes, write p="mixture".')
-        if mixture:
-            p, c, *others = family.parameters
-            family = replace(
-                family,
-                parameters=(replace(p, by={"mixture": CLASSES}), replace(c, by={"mixture": CLASSES}), *others, _PI),
-                process=with_classes(family.process),
-                default_starts=6,
-                method=f"{family.method}, with two hidden classes of capture probability (Pledger 2000)",
-            )
-        self.family = family
+        # Here the variable is never a column of the data.
+        self.family = with_mixture(family, None, options)
         super().__init__(data, **options)
 
 
 _CLOSED = Family(
-    parameters=(_P, _C),
+    parameters=(_P, RECAPTURE),
     process=closed_process(full=True),
     derived={"N": COUNTED},
     n_eff="animals times occasions",
@@ -134,6 +131,9 @@ class RobustDesign(Model):
         c: The formula for recapture within a session. Without one, `c` shares the coefficients of `p`.
         abundance: "huggins", or "full", which adds the parameter `f0`, the number never seen in each session.
         emigration: "markov", "random" (the two Gammas are equal) or "none".
+        Psi: With letters in the histories, the formula for moving between those strata from one session to the next.
+            It takes the place of the Gammas, the other formulas may use `stratum`, and `N` is by stratum.
+        strata, unobservable: As for `Multistate`.
         by: The columns whose groups are populations of their own. By default it is every column of text with a few
             levels, and `by=[]` pools them.
         **options: `fixed`, `same`, `links` and `occasions`, as for `Model`.
@@ -150,7 +150,7 @@ class RobustDesign(Model):
     """
 
     family = Family(
-        parameters=(_S, _LEAVING, _STAYING, _P, _C),
+        parameters=(_S, _LEAVING, _STAYING, _P, RECAPTURE),
         process=robust_process(full=False),
         derived={"N": HORVITZ_THOMPSON},
         n_eff="releases and last captures",
@@ -167,6 +167,8 @@ class RobustDesign(Model):
         abundance: str = "huggins",
         emigration: str = "markov",
         by: str | Sequence[str] | None = None,
+        strata: Sequence[str] | None = None,
+        unobservable: Sequence[str] | None = None,
         **options: Any,
     ) -> None:
         full = one_of("abundance", abundance, ["huggins", "full"]) == "full"
@@ -178,6 +180,16 @@ class RobustDesign(Model):
                 f"a robust design needs two or more sessions, and {data.source} does not have them. Read it with "
                 "intervals of 0 between the occasions of a session, as in intervals=[0, 0, 1, 0, 0]."
             )
+        seen = symbols_in(data, data.codes)
+        if strata is not None or any(map(str.isalpha, seen)):
+            if full or emigration == "random":
+                raise JaxtagError(
+                    'with strata, Psi takes the place of emigration, and abundance must be "huggins". Leave both '
+                    "options out; for animals that are away, add a stratum that is unobservable."
+                )
+            self.family = _with_strata(family, data, Strata.of(data, seen, strata, unobservable), options)
+            super().__init__(data, **options)
+            return
         leaving = replace(_LEAVING, fixed=0.0 if emigration == "none" else None)
         staying = replace(_STAYING, fixed=leaving.fixed, same=leaving.name if emigration == "random" else None)
         for name in (each.name for each in (leaving, staying) if each.fixed is not None or each.same):
@@ -187,8 +199,39 @@ class RobustDesign(Model):
                 )
         if not full and options.keys() & {"f0", "N"}:
             raise JaxtagError('f0 is a parameter only with abundance="full". Add that, or leave f0 out.')
-        self.family = replace(family, parameters=(_S, leaving, staying, _P, _C))
+        self.family = replace(family, parameters=(_S, leaving, staying, _P, RECAPTURE))
         if full:
             counting = replace(self.family, process=robust_process(full=True), derived={"N": COUNTED})
             self.family = with_unseen(counting, data, options)
         super().__init__(data, **options)
+
+
+def _with_strata(family: Family, data: Histories, strata: Strata, options: dict[str, Any]) -> Family:
+    S, p, c = (replace(each, by=strata.by) for each in (_S, _P, RECAPTURE))
+    population = Population(data, "LLLL", sessions=True)
+    for each in (p, c) if "c" in options else (p,):
+        strata.fix_where_unobservable(population, each, options)
+    return replace(
+        family,
+        parameters=(S, strata.movement(), p, c),
+        process=robust_strata_process(strata.names),
+        options={**family.options, **strata.options},
+        known=partial(_marked_in, strata.names),
+        default_starts=6,
+        headline=("N", "S", "Psi"),
+        method="the multistate robust design (Nichols and Coffman 1999)",
+    )
+
+
+def _marked_in(strata: Sequence[str], data: Histories) -> dict[str, np.ndarray]:
+    """The stratum of each first capture. Refuses a move within a session."""
+    encounters = data.encounters("LLLL")
+    stratum = np.array([strata.index(each) if each in strata else -1 for each in data.symbols])[encounters.live]
+    moves = np.zeros(len(data), dtype=bool)
+    for session in np.split(stratum, np.flatnonzero(np.diff(encounters.session)) + 1, axis=1):
+        moves |= ((session >= 0) & (session != session.max(axis=1, keepdims=True))).any(axis=1)
+    remedy = (
+        "The model keeps an animal in one stratum throughout a session. Give it one, such as that of its first capture."
+    )
+    data.refuse([(moves, "an animal is in two strata within one session", remedy)])
+    return {MARKED_IN: np.maximum(stratum[np.arange(len(data)), encounters.first], 0)}

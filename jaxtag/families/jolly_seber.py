@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxtag.api.model import Model, check_data
+from jaxtag.arguments import one_of
 from jaxtag.data import Histories
 from jaxtag.design.links import Array, namespace
 from jaxtag.design.parameters import Parameter
@@ -13,7 +14,14 @@ from jaxtag.engine.family import Family
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.real_values import Derived
 from jaxtag.errors import JaxtagError
-from jaxtag.families.unmarked import COUNTED, in_groups, planned_with_first_captures, with_unseen
+from jaxtag.families.unmarked import (
+    COUNTED,
+    HORVITZ_THOMPSON,
+    RECAPTURE,
+    in_groups,
+    planned_with_first_captures,
+    with_unseen,
+)
 from jaxtag.likelihoods import jolly_seber
 from jaxtag.likelihoods.first_capture import recurrence
 
@@ -164,6 +172,8 @@ class Pradel(Model):
         f: The formula for recruitment: new animals on the next occasion for each one present now.
         Gamma: The formula for seniority: that an animal present on the next occasion is already present now.
         Lambda: The formula for the population's growth rate.
+        c, abundance, f0, by: Where intervals of 0 join occasions into sessions, as for `RobustDesign`. The fit then
+            also gives the abundance `N` in each session.
         **options: `fixed`, `same`, `links` and `occasions`, as for `Model`.
 
     Example:
@@ -180,7 +190,7 @@ class Pradel(Model):
 
     family = Family(
         parameters=(_PHI, _P, _GAINS["f"][0]),
-        process=jolly_seber.PRADEL["f"],
+        process=jolly_seber.pradel_process("f"),
         n_eff="captures",
         meanings={name: each.meaning for name, (each, _) in _GAINS.items()},
         headline=("Lambda", "Phi"),
@@ -189,13 +199,42 @@ class Pradel(Model):
         plan=planned_with_first_captures,
     )
 
-    def __init__(self, data: Histories, **options: Any) -> None:
+    def __init__(
+        self, data: Histories, *, abundance: str | None = None, by: str | Sequence[str] | None = None, **options: Any
+    ) -> None:
         check_data(data)
         named = [*options, *(name for each in ("fixed", "links") for name in options.get(each) or ())]
         chosen = [name for name in _GAINS if name in named] or ["f"]
         if len(chosen) > 1:
             raise JaxtagError(f"{' and '.join(chosen)} each follow from the other and Phi. Give a formula to only one.")
         gain, derived = _GAINS[chosen[0]]
-        process = jolly_seber.PRADEL[chosen[0]]
+        process = jolly_seber.pradel_process(gain.name)
         self.family = replace(self.family, parameters=(_PHI, _P, gain), process=process, derived=derived)
+        if data.intervals is not None and data.intervals.any() and not data.intervals.all():
+            self.family = _with_sessions(self.family, data, abundance or "huggins", by, options)
+        elif abundance is not None or by is not None or options.keys() & {"c", "f0"}:
+            raise JaxtagError(
+                f"abundance, by, c and f0 describe sessions, and {data.source} has none. Read it with intervals of 0 "
+                "between the occasions of a session, or for abundance use POPAN."
+            )
         super().__init__(data, **options)
+
+
+def _with_sessions(
+    family: Family, data: Histories, abundance: str, by: str | Sequence[str] | None, options: dict[str, Any]
+) -> Family:
+    full = one_of("abundance", abundance, ["huggins", "full"]) == "full"
+    if not full and options.keys() & {"f0", "N"}:
+        raise JaxtagError('f0 is a parameter only with abundance="full". Add that, or leave f0 out.')
+    Phi, p, gain = family.parameters
+    family = replace(
+        family,
+        parameters=(Phi, p, RECAPTURE, gain),
+        process=jolly_seber.pradel_process(gain.name, sessions=True, full=full),
+        derived={**family.derived, "N": COUNTED if full else HORVITZ_THOMPSON},
+        options={"abundance": abundance.lower()},
+        meanings={**family.meanings, "N": "abundance"},
+        method=f"{family.method}, with sessions of closed captures (Pollock 1982)",
+    )
+    family = in_groups(family, data, by)
+    return with_unseen(family, data, options) if full else family

@@ -1,38 +1,40 @@
-"""The family for movement between strata."""
+"""The families for movement between strata, which are known at each capture or only at some."""
 
-import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from jaxtag.api.model import Model, check_data
-from jaxtag.arguments import as_mapping
 from jaxtag.data import Histories
-from jaxtag.design.fixing import as_conditions
 from jaxtag.design.parameters import Parameter
 from jaxtag.design.population import Population
 from jaxtag.engine.family import Family
-from jaxtag.errors import JaxtagError, suggest
-from jaxtag.likelihoods.multistate import multistate_process
-from jaxtag.limits import MAX_STRATA
+from jaxtag.engine.model import BuiltModel
+from jaxtag.errors import JaxtagError
+from jaxtag.families.strata import Strata, symbols_in
+from jaxtag.likelihoods.burnham import LIVE_AND_DEAD
+from jaxtag.likelihoods.multistate import LIVE
+from jaxtag.likelihoods.strata import with_strata
 from jaxtag.planning.recipe import PlanDefaults
 
+_TWO_STRATA = Strata(names=["A", "B"], unobservable=[])
+_LIKE_UNKNOWN = ("u", "unk", "unkn", "unknown", "na")
 
-def _parameters(strata: Sequence[str], recoveries: bool) -> tuple[Parameter, ...]:
-    by = {"stratum": tuple(strata)}
+
+def _parameters(strata: Strata, recoveries: bool = False, memory: bool = False) -> tuple[Parameter, ...]:
+    by = strata.by
     return (
         Parameter("S", per_time=True, start=0.7, by=by, meaning="survival" if recoveries else "apparent survival"),
         Parameter("p", at="occasion", by=by, meaning="recapture probability"),
-        Parameter(
-            "Psi",
-            start=0.2,
-            by=by | {"tostratum": tuple(strata)},
-            sums_over=1,
-            reference=operator.eq,
-            in_last_interval=False,
-            meaning="transition probability",
-        ),
+        strata.movement(memory),
         *([Parameter("r", start=0.2, by=by, meaning="reporting probability")] if recoveries else []),
+    )
+
+
+def _of_doubt(strata: Strata) -> tuple[Parameter, Parameter]:
+    return (
+        Parameter("Delta", at="occasion", by=strata.by, meaning="probability that the stratum is recorded"),
+        Parameter("pi", at="release", by=strata.by, sums_over=1, meaning="share of the first captures"),
     )
 
 
@@ -40,6 +42,45 @@ def _planned_strata(values: Any, options: Mapping[str, Any]) -> PlanDefaults:
     named = [*options, *(values if isinstance(values, Mapping) else ()), *(options.get("fixed") or ())]
     # A stratum in which nothing is released can still be watched.
     return PlanDefaults("LDLD" if "r" in named else "LLLL", ["A", "B"], {"unobservable": ()})
+
+
+def _on_data(
+    family: Family, data: Histories, given: tuple[Any, Any], options: dict[str, Any], unknown: str | None = None
+) -> Family:
+    """The family for the strata of some data. `given` are the user's `strata` and `unobservable`."""
+    encounters = data.encounters(data.likely_layout)
+    recoveries = encounters.reports is not None
+    strata = Strata.of(data, [each for each in symbols_in(data, encounters.live) if each != unknown], *given)
+    if unknown is not None and (unknown in strata.names or len(strata.names) < 2):
+        raise JaxtagError(f"Multievent needs two or more strata other than '{unknown}'. List them in `strata`.")
+    memory = strata.has_memory(data, options)
+    parameters = _parameters(strata, recoveries, memory) + (() if unknown is None else _of_doubt(strata))
+    for each in parameters:
+        if each.name in ("p", "Delta", "pi"):
+            strata.fix_where_unobservable(Population(data, data.likely_layout), each, options)
+    in_returns = recoveries and bool(set(symbols_in(data, encounters.reports)) & set(strata.names) - {"1"})
+    life = LIVE_AND_DEAD if recoveries else LIVE
+    additions = ["with dead recoveries (Barker et al. 2005)"] * recoveries + ["with a memory of one occasion"] * memory
+    return replace(
+        family,
+        parameters=parameters,
+        process=with_strata(life, strata.names, memory=memory, unknown=unknown, in_returns=in_returns),
+        options=strata.options | ({} if unknown is None else {"unknown": unknown}),
+        method=", ".join([family.method, *additions]),
+    )
+
+
+def _codes_like_unknown(model: BuiltModel) -> list[str]:
+    strata = model.family.options.get("strata", ())
+    # A capital U among other strata is often the upper one, or the twenty-first.
+    is_meant = len(strata) > 5 or {"L", "U"} <= set(strata) or {"D", "U"} <= set(strata)
+    return [
+        f"{model.data.source}: '{name}' is taken for a stratum of its own. If it is a capture whose stratum is not "
+        f'known, that biases every estimate: use Multievent with unknown="{name}". If it is a real stratum, give it '
+        "another name to end this warning."
+        for name in strata
+        if name.lower() in _LIKE_UNKNOWN and not (name == "U" and is_meant)
+    ]
 
 
 class Multistate(Model):
@@ -50,7 +91,8 @@ class Multistate(Model):
         S: The formula for survival, which may use `stratum`: where the animal starts the interval.
         p: The formula for recapture probability, which may use `stratum`.
         Psi: The formula for a survivor's move from `stratum` to `tostratum`, as log odds against staying. With
-            `links={"Psi": "logit"}`, each move has a logit of its own instead.
+            `links={"Psi": "logit"}`, each move has a logit of its own instead. It may use `previous`, the stratum on
+            the occasion before, which is "none" in the interval after marking.
         r: With dead recoveries, the formula for the probability that a death is reported.
         strata: The strata, in order. By default they are the letters in the histories.
         unobservable: The strata in which `p` is 0. By default they are those that no history has.
@@ -70,11 +112,12 @@ class Multistate(Model):
     """
 
     family = Family(
-        parameters=_parameters(("A", "B"), recoveries=False),
-        process=multistate_process(("A", "B"), recoveries=False),
+        parameters=_parameters(_TWO_STRATA),
+        process=with_strata(LIVE, _TWO_STRATA.names),
         default_starts=6,
         headline=("S", "Psi"),
         method="the multistate model (Arnason 1973; Brownie et al. 1993)",
+        cautions=_codes_like_unknown,
         plan=_planned_strata,
     )
 
@@ -87,49 +130,58 @@ class Multistate(Model):
         **options: Any,
     ) -> None:
         check_data(data)
-        recoveries = data.likely_layout == "LDLD"
-        live = data.encounters(data.likely_layout).live
-        seen = sorted(
-            each for index, each in enumerate(data.symbols) if each not in ("0", ".") and (live == index).any()
+        self.family = _on_data(self.family, data, (strata, unobservable), options)
+        super().__init__(data, **options)
+
+
+class Multievent(Model):
+    """Survival and movement between strata, where some captures do not show the animal's stratum.
+
+    Args:
+        data: Histories with a letter for each stratum, and `u` where an animal was seen but its stratum was not.
+        S, p, Psi, r: As for `Multistate`.
+        Delta: The formula for the probability that the stratum of an animal that is seen is recorded. It acts at the
+            first capture too, and may use `stratum`.
+        pi: The formula for the stratum at first capture, as log odds against the first stratum.
+        unknown: The code of a capture that does not show the stratum. By default it is `u` or `U`.
+        strata, unobservable: As for `Multistate`.
+        **options: `fixed`, `same`, `links` and `occasions`, as for `Model`.
+
+    Example:
+        >>> import jaxtag as jt
+        >>> values = {"S": 0.8, "p": 0.6, "Psi": [0.7, 0.3, 0.3, 0.7], "Delta": [0.4, 0.8], "pi": [0.6, 0.4]}
+        >>> study = jt.Study(jt.Multievent, {"stratum": {"B": [100] * 6, "N": [100] * 6}}, values, Delta="stratum")
+        >>> fit = jt.Multievent(study.simulate(seed=1)[0], Delta="stratum").fit()
+        >>> fit.real("Delta")[["stratum", "estimate", "se"]].round(2)
+          stratum  estimate    se
+        0       B      0.40  0.02
+        1       N      0.80  0.04
+
+    References:
+        Pradel (2005).
+    """
+
+    family = replace(
+        Multistate.family,
+        parameters=_parameters(_TWO_STRATA) + _of_doubt(_TWO_STRATA),
+        process=with_strata(LIVE, _TWO_STRATA.names, unknown="u"),
+        method="the multievent model for uncertain states (Pradel 2005)",
+    )
+
+    def __init__(
+        self,
+        data: Histories,
+        *,
+        unknown: str | None = None,
+        strata: Sequence[str] | None = None,
+        unobservable: Sequence[str] | None = None,
+        **options: Any,
+    ) -> None:
+        check_data(data)
+        usual = "U" if "U" in data.symbols and "u" not in data.symbols else "u"
+        self.family = _on_data(
+            self.family, data, (strata, unobservable), options, usual if unknown is None else str(unknown)
         )
-        names = seen if strata is None else _names(strata)
-        hidden = [name for name in names if name not in seen] if unobservable is None else _names(unobservable)
-        _check_strata(data, names, seen, hidden)
-        self.family = replace(
-            self.family,
-            parameters=_parameters(names, recoveries),
-            process=multistate_process(names, recoveries),
-            options={"strata": names, "unobservable": hidden},
-            method=self.family.method + ", with dead recoveries (Barker et al. 2005)" * recoveries,
-        )
-        capture = self.family.parameters[1]
-        zero = {f"stratum == '{name}'": 0.0 for name in hidden}
-        fixed = as_mapping("fixed", options.pop("fixed", None), '{"r": 0}')
-        if zero:
-            given = as_conditions(Population(data, data.likely_layout), capture, fixed.get("p", {}))
-            # The user's own values hold in the strata that can be observed.
-            watched = " & ".join(f"stratum != '{name}'" for name in hidden)
-            rules = given.items() if isinstance(given, dict) else [(watched, given)]
-            fixed["p"] = {
-                (text if value == 0 or watched in text else f"({text}) & {watched}"): value for text, value in rules
-            } | zero
-        super().__init__(data, fixed=fixed, **options)
-
-
-def _names(given: Sequence[str]) -> list[str]:
-    """A list of strata, which may also be written "A,B,C" or "ABC"."""
-    if isinstance(given, str) and "," in given:
-        given = given.split(",")
-    return [str(name).strip() for name in given]
-
-
-def _check_strata(data: Histories, names: list[str], seen: list[str], hidden: list[str]) -> None:
-    if len(set(names)) < len(names) or any(name in ("0", "dead") or not name.isalnum() for name in names):
-        raise JaxtagError(f"strata must be distinct letters or words other than 0 and 'dead', not {', '.join(names)}.")
-    if len(names) > MAX_STRATA:
-        raise JaxtagError(f"{data.source} has {len(names)} strata; the limit is {MAX_STRATA}. Merge some.")
-    for name in (*seen, *hidden):
-        if name not in names:
-            raise JaxtagError(f"'{name}' is not among the strata. Add it to them. {suggest(name, names)}")
-    for name in set(seen) & set(hidden):
-        raise JaxtagError(f"stratum '{name}' is said to be unobservable, but {data.source} has captures in it.")
+        if unknown is not None and str(unknown) not in data.symbols and {"u", "U"} & set(data.symbols):
+            raise JaxtagError(f"{data.source} has no code '{unknown}'. Give `unknown` the code of an unknown stratum.")
+        super().__init__(data, **options)

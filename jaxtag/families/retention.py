@@ -1,6 +1,8 @@
 """How long marks last: the probability that a living animal still has them, by time since marking."""
 
+from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -12,13 +14,19 @@ from jaxtag.fitting.intervals.quantity import Quantity, Scale
 from jaxtag.fitting.intervals.subjects import quantity_subject
 from jaxtag.fitting.intervals.wald import STATUSES, Estimates, normal_quantile
 from jaxtag.likelihoods.hmm import predict
-from jaxtag.likelihoods.mark_loss import ONE_MARK, TWO_MARKS
+from jaxtag.likelihoods.mark_loss import MARKS, marks_trait
 
 
 def retention(fit: Fitted, level: float, interval: str = "auto") -> pd.DataFrame:
     """The work of `Fit.retention`."""
     design = fit.model.structure.by_name["tau"][0]
-    curves = [_curves(fit, design, *each, level, interval) for each in _typical_animals(fit, design)]
+    # A curve is for an animal that stays in one stratum, or is of one hidden class.
+    others = {name: levels for name, levels in design.parameter.by.items() if name not in (MARKS, "tag1", "tag2")}
+    curves = [
+        _curves(fit, design, row, labels | dict(zip(others, levels, strict=True)), means, level, interval)
+        for row, labels, means in _typical_animals(fit, design)
+        for levels in product(*others.values())
+    ]
     return pd.concat(curves, ignore_index=True)
 
 
@@ -54,7 +62,9 @@ def _typical_animals(fit: Fitted, design: Design) -> list[tuple[int, dict, dict]
 def _curves(
     fit: Fitted, design: Design, row: int, labels: dict, means: dict, level: float, interval: str
 ) -> pd.DataFrame:
-    population, parameter = design.population, design.parameter
+    population = design.population
+    own = {name: levels for name, levels in design.parameter.by.items() if name not in labels}
+    parameter = replace(design.parameter, by=own)
     first, times = population.encounters.first[row], population.encounters.times
     steps, components = np.arange(first, population.steps), len(parameter.components)
     step = steps.repeat(components)
@@ -64,7 +74,9 @@ def _curves(
             newdata[name] = means.get(name, 1.0 * (step == first))
         else:
             newdata[name] = np.asarray(population.values(name, np.full(len(step), row), step, 0))
-    asked = fit.model.real_values("tau", newdata)
+    asked = fit.model.real_values(
+        "tau", newdata.assign(**{name: labels[name] for name in design.parameter.by.keys() - own})
+    )
 
     def kept(coef: np.ndarray) -> dict[str, np.ndarray]:
         return _kept(parameter.keys, asked.values(coef).reshape(len(coef), len(steps), components))
@@ -96,7 +108,7 @@ def _columns(
 
 def _kept(keys: tuple | None, tau: np.ndarray) -> dict[str, np.ndarray]:
     """From tau [points, steps, components], the probabilities [points, steps + 1] that a survivor has its marks."""
-    marks = TWO_MARKS if keys else ONE_MARK
+    marks = marks_trait(double=keys is not None)
     history = [[np.full(len(tau), float(state == 0)) for state in range(len(marks.states))]]
     for values in tau.transpose(1, 2, 0):
         named = {"tau": dict(zip(keys, values, strict=True)) if keys else values[0]}

@@ -22,6 +22,8 @@ from jaxtag.planning.recipe import PlanDefaults
 _MOST_GROUPS = 100
 _LEAST_IN_A_GROUP = 4
 
+RECAPTURE = Parameter("c", at="occasion", start=0.3, within_session=True, same="p", meaning="recapture probability")
+
 
 def planned_with_first_captures(values: Any, options: Mapping[str, Any]) -> PlanDefaults:
     return PlanDefaults(layout="LLLL", codes=["1"], first_captures=True)

@@ -15,11 +15,10 @@ import numpy as np
 from jaxtag.engine.runtime.parallel import run_all
 from jaxtag.fitting.covariance import Uncertainty
 from jaxtag.fitting.maximum_likelihood import Solution
-from jaxtag.fitting.search.exploration import Exploration, Starts, explore, find_optima, lowest
+from jaxtag.fitting.search.exploration import Exploration, Starts, best_of, explore, find_optima, in_usual_order, lowest
 from jaxtag.fitting.search.local import BatchSearch, is_minimum, unstacked
 from jaxtag.fitting.search.solver import Optimum
 from jaxtag.fitting.search.space import Redundancy, Space
-from jaxtag.numerics import SAME_OPTIMUM
 
 COSTLY_HESSIAN = 40  # coefficients, from which one Hessian takes as long as a whole search from a good guess
 # A search that starts further out than this on a boundary is slow to come back.
@@ -166,20 +165,13 @@ def _solve(portion: Portion, guess: _Guess, starts: Starts, redundancy: Redundan
     exploration = Exploration(space, space.start, starts, seed=0)
     if not exploration.is_needless:
         for index, optima in enumerate(explore(search, unstacked(found), exploration, from_centre=True)):
-            _put(found, index, _first_of_the_best(optima))
+            _put(found, index, in_usual_order(search.alone(index), space, best_of(optima)))
 
     hessians = np.nan_to_num(found.hessian, posinf=0, neginf=0)
     uncertainty = Uncertainty.from_hessians(hessians, found.gradient, found.definite, redundancy)
     return _Solved(
         portion.members, point=found.point, value=found.value, converged=found.converged, uncertainty=uncertainty
     )
-
-
-def _first_of_the_best(optima: list[Optimum]) -> Optimum:
-    """The first search began at the typical optimum, so it keeps the classes of a mixture in their typical order."""
-    least = lowest(optima).value
-    same = [each for each in optima if each.value <= least + SAME_OPTIMUM]
-    return next((each for each in same if each.converged), same[0])
 
 
 def _solve_without_hessians(portion: Portion, guess: _Guess) -> _Solved:

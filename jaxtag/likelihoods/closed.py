@@ -7,11 +7,13 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxtag.design.links import Array
+from jaxtag.design.parameters import CLASSES, MIXTURE
 from jaxtag.jax_settings import with_standard_settings
 from jaxtag.likelihoods.first_capture import recurrence
 from jaxtag.likelihoods.histories import by_occasion, by_step, whole_log_likelihood
-from jaxtag.likelihoods.mixture import CLASSES, MIXTURE, with_classes
+from jaxtag.likelihoods.mixture import with_classes
 from jaxtag.likelihoods.process import FirstCapture, Process
+from jaxtag.likelihoods.sessions import robust_process
 from jaxtag.likelihoods.values import ByLevel
 
 
@@ -27,45 +29,6 @@ def closed_process(full: bool) -> Process:
     """With the animals never seen, or conditional on capture."""
     first_capture = FirstCapture(_first_capture, unseen="f0" if full else None)
     return Process(states=["alive"], codes=["1"], emission=_recapture, first_capture=first_capture)
-
-
-# Whether an animal has been caught in this session decides between p and c, so the states keep track of it.
-_PRESENT = ("not yet caught", "caught", "caught earlier")
-
-
-def _robust_transition(
-    S: Array, GammaDoublePrime: Array, GammaPrime: Array, p: Array, c: Array, interval: Array
-) -> dict:
-    between = 1.0 * (interval > 0)
-    rows = {}
-    for origin in (*_PRESENT, "away"):
-        away = GammaPrime if origin == "away" else GammaDoublePrime
-        uncaught = between * S * (1 - away) + (1 - between) * (origin == "not yet caught")
-        again = (1 - between) * (origin in _PRESENT[1:])
-        rows[origin] = {
-            "not yet caught": uncaught * (1 - p),
-            "caught": uncaught * p + again * c,
-            "caught earlier": again * (1 - c),
-            "away": between * S * away + (1 - between) * (origin == "away"),
-            "dead": between * (1 - S),
-        }
-    return rows
-
-
-def _robust_observation() -> dict:
-    return {"caught": {"1": 1.0}}
-
-
-def _first_in_session(p: Array, interval: Array) -> dict[str, Array]:
-    between = 1.0 * (interval > 0)
-    return {"caught": recurrence(1.0, (1 - between) * (1 - p[:-1]), between) * p}
-
-
-def robust_process(full: bool) -> Process:
-    """With each session's animals never seen, or conditional on capture."""
-    first = FirstCapture(_first_in_session, "f0" if full else None)
-    states = [*_PRESENT, "away", "dead"]
-    return Process(states, ["1"], _robust_transition, _robust_observation, first_capture=first, sessions=True)
 
 
 def _closed(

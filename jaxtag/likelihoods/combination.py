@@ -18,13 +18,19 @@ from jaxtag.design.links import Array, namespace
 from jaxtag.errors import JaxtagError
 from jaxtag.likelihoods.arrays import times, total
 from jaxtag.likelihoods.matrices import Matrices
-from jaxtag.likelihoods.process import DEAD, NOTHING, DenseTransitions, Function, Process, Transition
+from jaxtag.likelihoods.process import DEAD, NOTHING, DenseTransitions, Emission, Function, Process, Transition
 from jaxtag.likelihoods.values import ByLevel, Composite, Values, arguments, call, stack
 
 SEEN = "1"
 
 
-def combine(life: Process, trait: Process, variable: str | Mapping[str, Sequence[Hashable]] | None = None) -> Process:
+def combine(
+    life: Process,
+    trait: Process,
+    variable: str | Mapping[str, Sequence[Hashable]] | None = None,
+    *,
+    returns: Process | None = None,
+) -> Process:
     """The process of an animal that has a `trait`, such as a stratum or a hidden class, while it is alive.
 
     `life` says whether the animal survives and is seen, and its state "dead" is shared by all the trait's states. The
@@ -35,6 +41,9 @@ def combine(life: Process, trait: Process, variable: str | Mapping[str, Sequence
     A parameter of `life` that is `by` the `variable` has a value for each of the trait's states, in their order. That
     of survival is taken where the interval starts. Where states share a level, give the level of each state, as in
     {"marks": [2, 1, 1, 0]}. The result may be the life of a further trait.
+
+    `returns` has the trait's states, and its emission says in the same way what the report of a death shows of the
+    state in which the interval began.
 
     Example:
         >>> import jaxtag as jt
@@ -50,13 +59,17 @@ def combine(life: Process, trait: Process, variable: str | Mapping[str, Sequence
         raise JaxtagError("a trait has no deaths, reports, sessions or first_capture. Give the life first.")
     given = {variable: None} if isinstance(variable, str) else variable or {}
     variables = tuple((name, None if levels is None else tuple(levels)) for name, levels in given.items())
-    pair = _Pair(life=life, trait=trait, variables=variables)
-    first_capture = life.first_capture and replace(life.first_capture, chances=_FirstCapture(pair))
+    pair = _Pair(life=life, trait=trait, variables=variables, returns=returns)
+    first_capture = life.first_capture and replace(
+        life.first_capture,
+        chances=_FirstCapture(pair, life.first_capture.chances),
+        within_session=life.first_capture.within_session and _FirstCapture(pair, life.first_capture.within_session),
+    )
     release: Function | None = None
     if first_capture is not None:
         if trait.release is None or not _is_for_life(trait):
             raise JaxtagError("with a first_capture, a trait needs its initial probabilities and no transition.")
-        release = _state_given_occasion
+        release = _StateGivenOccasion(pair)
     elif life.release is not None or trait.release is not None:
         release = _Release(pair)
     return Process(
@@ -64,7 +77,7 @@ def combine(life: Process, trait: Process, variable: str | Mapping[str, Sequence
         codes=[_joined(shown, code) for shown in trait.codes[1:] for code in life.codes[1:]],
         transition=_Transition(pair),
         observation=_Emission(pair),
-        reports=life.reports,
+        reports=[_joined(shown, each) for shown in (returns.codes[1:] if returns else [SEEN]) for each in life.reports],
         release=release,
         first_capture=first_capture,
         sessions=life.sessions,
@@ -74,10 +87,6 @@ def combine(life: Process, trait: Process, variable: str | Mapping[str, Sequence
 
 def _is_for_life(trait: Process) -> bool:
     return trait.transition is Process.transition
-
-
-def _state_given_occasion(first_state: Values) -> dict:
-    return {SEEN: first_state}
 
 
 def _joined(shown: str, code: str) -> str:
@@ -92,6 +101,7 @@ class _Pair:
     life: Process
     trait: Process
     variables: tuple[tuple[str, tuple[Hashable, ...] | None], ...]  # each with its level in each state, if it is given
+    returns: Process | None
 
     @property
     def living(self) -> list[int]:
@@ -149,28 +159,41 @@ class _Transition(Composite):
     pair: _Pair
 
     @property
-    def parts(self) -> tuple[Function, ...]:
-        return self.pair.life.transition, self.pair.trait.transition
+    def parts(self) -> tuple[Function | None, ...]:
+        pair = self.pair
+        return pair.life.transition, pair.trait.transition, pair.returns and pair.returns.observation
 
     def __call__(self, **values: Any) -> Any:
         pair = self.pair
         changes = pair.trait.transitions(values)
         fates = [list(each) for each in pair.at_each_level(pair.life.transitions, values, pair.life.transition)]
-        if isinstance(changes, DenseTransitions):
+        if isinstance(changes, DenseTransitions) and pair.returns is None:
             return self._in_blocks(fates, changes.matrices[0])
 
+        readings = pair.returns.emissions(values) if pair.returns else []
         rows: dict[str, dict[tuple[str, str], Array]] = {}
         for level in pair.levels:
             for fate in (each for each in fates[level] if each.origin in pair.living):
                 row = rows.setdefault(pair.name(level, fate.origin), {})
                 report = pair.life.reports[fate.report]
                 if fate.destination not in pair.living:
-                    row[DEAD, report] = fate.probability
+                    for shown, chance in self._shown_by(report, level, readings):
+                        earlier = [row[DEAD, shown]] if (DEAD, shown) in row else []
+                        row[DEAD, shown] = total([*earlier, times(fate.probability, chance)])
                     continue
                 for change in (each for each in changes if each.origin == level):
                     destination = pair.name(change.destination, fate.destination)
                     row[destination, report] = times(fate.probability, change.probability)
         return rows
+
+    def _shown_by(self, report: str, level: int, readings: Sequence[Emission]) -> list[tuple[str, Array]]:
+        """What the life's report of a death becomes, with each chance."""
+        returns = self.pair.returns
+        if returns is None or report == NOTHING:
+            return [(report, 1.0)]
+        return [
+            (_joined(returns.codes[each.code], report), each.probability) for each in readings if each.state == level
+        ]
 
     def _in_blocks(self, fates: Sequence[Sequence[Transition]], change: Array) -> Matrices:
         """For a trait with a matrix [from, to, ...animals]. Each transition of the life becomes a block."""
@@ -256,18 +279,34 @@ def _initial_probs(process: Process, values: Values) -> dict[int, dict[int, Arra
 
 
 @dataclass(frozen=True)
+class _StateGivenOccasion:
+    """The initial probabilities where first captures are modelled. Each code's states share its probability."""
+
+    pair: _Pair
+
+    def __call__(self, first_state: Values) -> dict:
+        pair = self.pair
+        if len(pair.life.codes) == 2:
+            return {pair.life.codes[1]: first_state}
+        rows: dict[str, dict[str, Array]] = {}
+        for each in (each for each in pair.life.emissions({}) if each.code):
+            own = {name: first_state[name] for name in (pair.name(level, each.state) for level in pair.levels)}
+            rows[pair.life.codes[each.code]] = {name: share / total(own.values()) for name, share in own.items()}
+        return rows
+
+
+@dataclass(frozen=True)
 class _FirstCapture(Composite):
     pair: _Pair
+    chances: Function  # the life's
 
     @property
     def parts(self) -> tuple[Function | None, ...]:
-        assert self.pair.life.first_capture is not None
-        return self.pair.life.first_capture.chances, self.pair.trait.release
+        return self.chances, self.pair.trait.release
 
     def __call__(self, **values: Any) -> dict[str, Array]:
         pair = self.pair
-        chances = self.parts[0]
-        assert chances is not None
+        chances = self.chances
         [shares] = pair.trait.initial_probs(values).values()
         return {
             pair.name(level, pair.life.states.index(state)): shares[level] * chance

@@ -18,7 +18,7 @@ from jaxtag.likelihoods.values import Values, call
 class Chances(NamedTuple):
     """Of first capture, for some kinds of animal."""
 
-    first: Array  # [occasions, kinds] that it is on this occasion, given that it is in this session
+    first: Array  # [occasions, kinds] that it is on this occasion, given the session unless the model spans them
     seen: Array  # [sessions, kinds] of any capture in the session
     state: dict[str, Array]  # each [occasions, kinds], given the occasion
 
@@ -44,6 +44,9 @@ def first_chances(model: FirstCapture, values: Values, member: Array) -> Chances
     xp = namespace(chance, member)
     seen = xp.tensordot(member, chance, 1)
     share = {state: (each + IMPOSSIBLE) / (chance + IMPOSSIBLE * len(by_state)) for state, each in by_state.items()}
+    if model.within_session is not None:
+        seen = xp.tensordot(member, total(call(model.within_session, values).values()), 1)
+        return Chances(first=chance / chance.sum(axis=0), seen=seen, state=share)
     in_own_session = xp.tensordot(member.T, xp.where(seen > IMPOSSIBLE, seen, 1.0), 1)
     return Chances(first=chance / in_own_session, seen=seen, state=share)
 

@@ -1,6 +1,7 @@
 """Open populations whose unmarked animals are modelled too: POPAN (Schwarz and Arnason 1996) and Pradel (1996)."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -10,7 +11,9 @@ from jaxtag.jax_settings import with_standard_settings
 from jaxtag.likelihoods.cjs import PROCESS as CJS
 from jaxtag.likelihoods.first_capture import recurrence
 from jaxtag.likelihoods.histories import by_occasion, whole_log_likelihood
-from jaxtag.likelihoods.process import FirstCapture
+from jaxtag.likelihoods.process import FirstCapture, Process
+from jaxtag.likelihoods.sessions import first_in_session, resident_process
+from jaxtag.likelihoods.values import Composite, call
 
 
 def _entering(Phi: Array, p: Array, pent: Array) -> dict[str, Array]:
@@ -18,30 +21,56 @@ def _entering(Phi: Array, p: Array, pent: Array) -> dict[str, Array]:
     return {"alive": unmarked * p}
 
 
-def _growing(Phi: Array, p: Array, growth: Array) -> dict[str, Array]:
-    """`growth` is over the whole interval, as `Phi` is."""
+def _growing(Phi: Array, p: Array, growth: Array, interval: Array) -> Array:
+    """`growth` is over the whole interval, as `Phi` is. Within a session both are 1."""
+    xp = namespace(Phi, growth, interval)
+    Phi = xp.where(interval > 0, Phi, 1.0)
+    growth = xp.where(interval > 0, growth, 1.0)
     size = recurrence(1.0, growth)
-    return {"alive": recurrence(1.0, (1 - p[:-1]) * Phi, size[:-1] * (growth - Phi)) * p}
+    return recurrence(1.0, (1 - p[:-1]) * Phi, size[:-1] * (growth - Phi)) * p
 
 
-def _by_recruitment(Phi: Array, p: Array, f: Array, interval: Array) -> dict[str, Array]:
-    return _growing(Phi, p, (namespace(Phi).maximum(Phi, 1e-100) ** (1 / interval) + f + 1e-100) ** interval)
+def _by_recruitment(Phi: Array, p: Array, f: Array, interval: Array) -> Array:
+    in_one_unit = namespace(Phi).maximum(Phi, 1e-100) ** (1 / (interval + (interval == 0)))
+    return _growing(Phi, p, (in_one_unit + f + 1e-100) ** interval, interval)
 
 
-def _by_seniority(Phi: Array, p: Array, Gamma: Array, interval: Array) -> dict[str, Array]:
-    return _growing(Phi, p, Phi / namespace(Gamma).maximum(Gamma, 1e-12) ** interval)
+def _by_seniority(Phi: Array, p: Array, Gamma: Array, interval: Array) -> Array:
+    return _growing(Phi, p, Phi / namespace(Gamma).maximum(Gamma, 1e-12) ** interval, interval)
 
 
-def _by_growth(Phi: Array, p: Array, Lambda: Array, interval: Array) -> dict[str, Array]:
-    return _growing(Phi, p, Lambda**interval)
+def _by_growth(Phi: Array, p: Array, Lambda: Array, interval: Array) -> Array:
+    return _growing(Phi, p, Lambda**interval, interval)
+
+
+@dataclass(frozen=True)
+class _InState(Composite):
+    state: str
+    chances: Callable[..., Array]
+
+    @property
+    def parts(self) -> tuple[Callable[..., Array]]:
+        return (self.chances,)
+
+    def __call__(self, **values: Array) -> dict[str, Array]:
+        return {self.state: call(self.chances, values)}
+
+
+def pradel_process(gain: str, sessions: bool = False, full: bool = False) -> Process:
+    """`gain` is "f", "Gamma" or "Lambda". With sessions, the `full` likelihood counts those never seen in each."""
+    chances = {"f": _by_recruitment, "Gamma": _by_seniority, "Lambda": _by_growth}[gain]
+    if not sessions:
+        return replace(CJS, first_capture=FirstCapture(_InState("alive", chances), relative=True))  # type: ignore[arg-type]
+    first_capture = FirstCapture(
+        _InState("caught", chances),  # type: ignore[arg-type]
+        unseen="f0" if full else None,
+        relative=True,
+        within_session=first_in_session,
+    )
+    return resident_process(first_capture)
 
 
 POPAN = replace(CJS, first_capture=FirstCapture(_entering, unseen="f0", by_cohort=True))
-PRADEL = {
-    "f": replace(CJS, first_capture=FirstCapture(_by_recruitment, relative=True)),
-    "Gamma": replace(CJS, first_capture=FirstCapture(_by_seniority, relative=True)),
-    "Lambda": replace(CJS, first_capture=FirstCapture(_by_growth, relative=True)),
-}
 
 
 @with_standard_settings
@@ -66,4 +95,4 @@ def pradel(Phi: ArrayLike, p: ArrayLike, f: ArrayLike, histories: ArrayLike, fre
     """
     histories = jnp.asarray(histories, dtype=int)
     values = by_occasion({"Phi": Phi, "f": f, "interval": 1.0}, histories, 1) | by_occasion({"p": p}, histories)
-    return whole_log_likelihood(PRADEL["f"], values, histories, freq)
+    return whole_log_likelihood(pradel_process("f"), values, histories, freq)

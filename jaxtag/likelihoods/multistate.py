@@ -1,7 +1,5 @@
 """Movement between strata, with live recaptures and optionally dead recoveries."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import product
 
 import jax.numpy as jnp
@@ -11,46 +9,17 @@ from jax.typing import ArrayLike
 from jaxtag.jax_settings import with_standard_settings
 from jaxtag.likelihoods.burnham import LIVE_AND_DEAD
 from jaxtag.likelihoods.cjs import capture
-from jaxtag.likelihoods.combination import combine
 from jaxtag.likelihoods.histories import as_histories, by_step, history_log_likelihood
-from jaxtag.likelihoods.matrices import Matrices
-from jaxtag.likelihoods.process import NOTHING, Process
+from jaxtag.likelihoods.process import Process
+from jaxtag.likelihoods.strata import STRATUM, with_strata
 from jaxtag.likelihoods.values import ByLevel
-
-STRATUM = "stratum"
-# Past this many strata the movement is one matrix, since a program with a term for each move is slow to compile.
-_FEW_STRATA = 7
 
 
 def _survival(S: Array) -> dict:
     return {"alive": {"alive": S, "dead": 1 - S}}
 
 
-def _movement(Psi: ByLevel) -> dict | Matrices:
-    _, strata = Psi.variables[-1]
-    if len(strata) > _FEW_STRATA:
-        return Matrices({NOTHING: Psi.array})
-    return {origin: {destination: Psi[origin, destination] for destination in strata} for origin in strata}
-
-
-@dataclass(frozen=True)
-class _ShowsItself:
-    states: tuple[str, ...]
-
-    def __call__(self) -> dict:
-        return {state: {state: 1.0} for state in self.states}
-
-
 LIVE = Process(states=("alive", "dead"), codes=("1",), transition=_survival, emission=capture)
-
-
-def strata_trait(strata: Sequence[str]) -> Process:
-    """Survivors move by `Psi`, and the stratum of one that is seen is known."""
-    return Process(states=strata, codes=strata, transition=_movement, emission=_ShowsItself(tuple(strata)))
-
-
-def multistate_process(strata: Sequence[str], recoveries: bool) -> Process:
-    return combine(LIVE_AND_DEAD if recoveries else LIVE, strata_trait(strata), STRATUM)
 
 
 @with_standard_settings
@@ -91,4 +60,4 @@ def multistate(
     }
     if r is not None:
         values["r"] = by_stratum("r", r, 0)
-    return history_log_likelihood(multistate_process(strata, r is not None), values, histories, freq)
+    return history_log_likelihood(with_strata(LIVE if r is None else LIVE_AND_DEAD, strata), values, histories, freq)

@@ -18,6 +18,8 @@ from jaxtag.likelihoods.values import Composite, Values, arguments
 NOTHING = "0"
 DEAD = "dead"
 AT_RISK = "at_risk"
+# The index, among several codes, of that with which each animal was marked. Its first capture is conditional on that.
+MARKED_IN = "marked_in"
 Function = Callable[..., Any]
 
 
@@ -68,12 +70,21 @@ class FirstCapture:
     `unseen` names the parameter that counts the animals never seen. Without one the likelihood is conditional on being
     seen at all, and the chances may be `relative`: known only up to a factor. `by_cohort` takes off the log factorial
     of each occasion's first captures, a constant that MARK has in POPAN.
+
+    With sessions, `within_session` may give the chances for an animal that is there when its session opens. `chances`
+    is then for the whole study, so that the likelihood includes the session of each first capture.
     """
 
     chances: Callable[..., Mapping[str, Array]]
     unseen: str | None = None
     relative: bool = False
     by_cohort: bool = False
+    within_session: Callable[..., Mapping[str, Array]] | None = None
+
+    @property
+    def of_session(self) -> Callable[..., Mapping[str, Array]]:
+        """The function whose chances sum, over a session, to that of being seen in it."""
+        return self.within_session or self.chances
 
 
 def _no_entries() -> dict:
@@ -149,8 +160,10 @@ class Process:
     def _check(self) -> None:
         if len(set(self.states)) < len(self.states) or len(self.codes) < 2 or "." in (*self.codes, *self.reports):
             raise JaxtagError("a process needs distinct states, and a code other than '0'. The code '.' is reserved.")
-        if (self.first_capture or self.sessions) and (len(self.codes) > 2 or len(self.reports) > 1):
-            raise JaxtagError("a process with first_capture or sessions can have only one code, and no reports.")
+        if (self.first_capture or self.sessions) and len(self.reports) > 1:
+            raise JaxtagError("a process with first_capture or sessions can have no reports.")
+        if self.first_capture and len(self.codes) > 2 and (self.first_capture.unseen or not self.takes(MARKED_IN)):
+            raise JaxtagError("a process with first_capture can have only one code.")
         if self.followed and (len(self.codes) > 2 or "1" not in self.reports or not self.takes(AT_RISK)):
             raise JaxtagError(f"a followed process needs one code, the report '1', and a transition with {AT_RISK}.")
 

@@ -4,11 +4,12 @@ from collections.abc import Iterable
 from itertools import product
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxtag.likelihoods.arrays import reciprocal, times, total
-from jaxtag.likelihoods.hmm import code_probs, matches
+from jaxtag.likelihoods.arrays import is_constant, reciprocal, times, total
+from jaxtag.likelihoods.hmm import FEW_STATES, code_probs, matches
 from jaxtag.likelihoods.process import DenseTransitions, Process, Transition, living_states
 from jaxtag.likelihoods.values import Values
 
@@ -36,7 +37,12 @@ def transition_table(process: Process, values: Values, report: Array, aside: Arr
         given_survival = _report_given_survival(transitions, entries)
         for to in states:
             entries[0, to] = jnp.where(aside, given_survival if to == 0 else 0.0, entries[0, to])
-    return _columns(entries.values(), len(report)).reshape(len(report), count, count)
+    if count <= FEW_STATES:
+        return _columns(entries.values(), len(report)).reshape(len(report), count, count)
+    # Most entries are 0, and a column for each would be slow to compile.
+    used = {pair: each for pair, each in entries.items() if not is_constant(each, 0)}
+    origin, destination = np.array(list(used)).T
+    return jnp.zeros((len(report), count, count)).at[:, origin, destination].set(_columns(used.values(), len(report)))
 
 
 def _report_given_survival(transitions: Iterable[Transition], entries: dict[tuple[int, int], Array]) -> Array:

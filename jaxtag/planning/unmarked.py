@@ -83,6 +83,10 @@ class UnmarkedStudy(PlannedStudy):
             size = size * (1 + named[str(self._unseen)][0, kind] / np.bincount(kind, even)[kind])
         if stated or given.population is not None:
             size = size * chances.seen[0, kind]
+        if first.within_session is not None:
+            # The true values say in which session animals are marked too, so only the plan's total counts.
+            cell = kind * len(self.times) + self._occasion
+            size = np.bincount(kind, even)[kind] * even / np.bincount(cell, even)[cell]
         released = size * np.maximum(chances.first[self._occasion, kind], 0)
         self._plan = table.assign(released=np.bincount(row, released))
         self.model = self.unit = self._recipe.model(released, {})

@@ -160,7 +160,7 @@ class Simulator:
     def _first_captures(self, effects: LatentEffects, generator: np.random.Generator, replicates: int) -> np.ndarray:
         """[kinds, replicates, occasions] the number first caught."""
         structure = self.structure
-        session = structure.population.session
+        session = structure.entry_period
         chances, values = structure.first_chances([table[0] for table in effects.mixture.tables])
         if structure.latent is not None:
             first = effects.first_captures.sum(axis=0)

@@ -46,7 +46,7 @@ def release_kinds(structure: Structure, by_session: bool = False) -> tuple[np.nd
     data = structure.population.data
     start = structure.animals.paths.start
     missed = structure.animals.missed
-    columns = [structure.population.session[start]] if by_session else [start, never_released(structure)]
+    columns = [structure.entry_period[start]] if by_session else [start, never_released(structure)]
     columns.append(first_codes(structure, planned_paths(structure)))
     columns.append(data.initial_age)
     columns.extend(missed[np.ptp(missed, axis=1) > 0])

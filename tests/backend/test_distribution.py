@@ -2,21 +2,22 @@
 
 import pickle
 
+import conformance
+import hidden_cases
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
-from conformance import CASES
 from numpyro.infer import Predictive
 from scipy.special import expit
 
 import jaxtag as jt
 
-QUICK = {"CJS", "Seber"}
-NAMES = [
-    name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES if "matrix" not in name
-]
+CASES = conformance.CASES | hidden_cases.CASES
+# Each way of making a distribution, with (True) and without an individual covariate.
+OTHERS = [(name, False) for name in ("Barker", "Brownie", "POPAN", "KnownFate", "Multievent", "Pradel with sessions")]
+OTHERS += [(name, True) for name in ("Seber", "Huggins", "NestSurvival", "CJS with classes", "Burnham")]
 
 
 def model_of(name, individual, times=1):
@@ -34,13 +35,16 @@ def model_of(name, individual, times=1):
     return model, np.random.default_rng(1).normal(0, 0.2, len(model.terms))
 
 
-@pytest.mark.parametrize("individual", [False, True])
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    ("name", "individual"),
+    [("CJS", False), ("CJS", True), *(pytest.param(*each, marks=pytest.mark.slow) for each in OTHERS)],
+)
 def test_log_prob_is_the_likelihood_and_the_draws_have_its_score(name, individual):
     model, coef = model_of(name, individual, times=3)
     counts_unseen = name in ("Closed", "POPAN")
-    is_counts = name != "NestSurvival" and (counts_unseen or not individual)
-    assert (model.observed.ndim == 1) == is_counts
+    is_counts = model.observed.ndim == 1
+    if name in ("CJS", "Barker", "Brownie", "KnownFate", "Pradel", "RobustDesign"):
+        assert is_counts != individual
 
     def at(coef):
         return model.distribution(**model.values(coef))

@@ -2,9 +2,10 @@
 
 from functools import cache
 
+import conformance
+import hidden_cases
 import numpy as np
 import pytest
-from conformance import CASES
 
 import jaxtag as jt
 from jaxtag.engine.by_animal.layout import AnimalLayout, can_go_by_animal
@@ -13,6 +14,7 @@ from jaxtag.engine.filtering import follow, initial_probs
 from jaxtag.engine.objective import EXACT, Sum
 from jaxtag.engine.runtime.compilation import Unoptimised
 
+CASES = conformance.CASES | hidden_cases.CASES
 DERIVATIVES = Unoptimised(lambda objective, coef: objective.derivatives(coef, EXACT), 0)
 STEP = 1e-3
 QUICK = {"CJS", "Seber"}
@@ -76,6 +78,10 @@ def test_a_sum_of_two_halves():
 @pytest.mark.parametrize("name", NAMES)
 def test_quadrature(name):
     case = CASES[name]()
+    if case.random is None:
+        with pytest.raises(jt.JaxtagError, match="cannot have an effect of each animal"):
+            case._replace(random="p").model(random=True)
+        return
     model = case.model(random=True)
     point = np.append(point_of(model)[:-1], 0.4)
     assert model.log_likelihood(point) == pytest.approx(case.log_likelihood(model, point), rel=1e-7)

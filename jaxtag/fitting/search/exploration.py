@@ -85,7 +85,15 @@ def find_optima(search: Search, space: Space, starts: Starts | list[np.ndarray],
     found += search.other_optima(lowest(found))
     groups = _grouped(found)
     table = tuple((2 * float(same[0].value), len(same), any(bool(each.converged) for each in same)) for same in groups)
-    return Optima(best=best_of(found), table=table, centre=centre)
+    return Optima(best=in_usual_order(search, space, best_of(found)), table=table, centre=centre)
+
+
+def in_usual_order(search: Search, space: Space, found: Optimum) -> Optimum:
+    """The same optimum, with any hidden classes in their usual order."""
+    if space.in_order is None or np.array_equal(point := space.in_order(found.point), found.point):
+        return found
+    again = search.run(point)
+    return again if again.value < found.value + SAME_OPTIMUM and again.converged >= found.converged else found
 
 
 def explore(

@@ -53,6 +53,8 @@ class Space:
     valid_start: Callable[[], np.ndarray] | None = None
     # What the design cannot estimate, from a valid point.
     rank_test: Callable[[np.ndarray], Redundancy] = Redundancy.none
+    # Where states can change their names with no change in the likelihood, the point with them in their usual order.
+    in_order: Callable[[np.ndarray], np.ndarray] | None = None
 
     @property
     def size(self) -> int:

@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from jaxtag.design.parameter_design import Design, once_for_each_design
-from jaxtag.engine.filtering import follow
+from jaxtag.engine.classes import class_order
+from jaxtag.engine.filtering import follow, initial_probs
 from jaxtag.engine.paths import Paths
 from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError
@@ -43,6 +44,7 @@ def space_of(structure: Structure, start: np.ndarray | None = None, animals: flo
     return Space(
         start=default_start(structure) if start is None else start,
         parameters=parameters,
+        in_order=class_order(structure),
         has_open_limits=structure.wiring.has_open_limits,
         far_starts=partial(_long_lived_starts, structure),
     )
@@ -125,12 +127,13 @@ def impossible_paths(structure: Structure, coef: np.ndarray, paths: Paths) -> np
     for design, values in zip(structure.all_designs, table_values, strict=False):
         if values.min() < 0 or (design.transform.kind == "probability" and values.max() > 1):
             return None
-    impossible = np.zeros(len(paths.start), dtype=bool)
+    first_event = initial_probs(structure, table_values, paths.animal, paths.start, paths.initial_state).sum(axis=0)
+    impossible = (paths.initial_state >= 0) & (first_event <= 0)
     if structure.wiring.process.first_capture is not None:
         first = structure.first_chances(table_values)[0].first
         if first.min() < -ZERO_PROBABILITY:
             return None
-        impossible = first[paths.start, structure.kinds_before_marking[0][paths.animal]] <= 0
+        impossible |= first[paths.start, structure.kinds_before_marking[0][paths.animal]] <= 0
     for rows, possible, chosen in follow(structure, coef, paths):
         if not possible.probability.min(initial=0) > -ZERO_PROBABILITY:
             return None

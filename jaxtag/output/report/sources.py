@@ -42,21 +42,30 @@ SOURCES = {
     "stochastic model. Biometrika 52: 225–247.",
     "Kendall et al. 1997": "Kendall, W. L., J. D. Nichols and J. E. Hines. 1997. Estimating temporary emigration "
     "using capture–recapture data with Pollock's robust design. Ecology 78: 563–578.",
+    "Johnson et al. 2016": "Johnson, D. S., J. L. Laake, S. R. Melin and R. L. DeLong. 2016. Multivariate state hidden "
+    "Markov models for mark-recapture data. Statistical Science 31: 233–244.",
     "Laake et al. 2014": "Laake, J. L., D. S. Johnson, D. R. Diefenbach and M. A. Ternent. 2014. Hidden Markov model "
     "for dependent mark loss and survival estimation. Journal of Agricultural, Biological, and Environmental "
     "Statistics 19: 522–538.",
+    "Nichols and Coffman 1999": "Nichols, J. D., and C. J. Coffman. 1999. Demographic parameter estimation for "
+    "experimental landscape studies on small mammal populations. Pages 287–309 in G. W. Barrett and J. D. Peles, "
+    "editors, Landscape ecology of small mammals. Springer.",
     "Otis et al. 1978": "Otis, D. L., K. P. Burnham, G. C. White and D. R. Anderson. 1978. Statistical inference from "
     "capture data on closed animal populations. Wildlife Monographs 62: 1–135.",
     "Phan et al. 2019": "Phan, D., N. Pradhan and M. Jankowiak. 2019. Composable effects for flexible and accelerated "
     "probabilistic programming in NumPyro. arXiv:1912.11554.",
     "Pledger 2000": "Pledger, S. 2000. Unified maximum likelihood estimates for closed capture–recapture models using "
     "mixtures. Biometrics 56: 434–442.",
+    "Pollock 1982": "Pollock, K. H. 1982. A capture-recapture design robust to unequal probability of capture. Journal "
+    "of Wildlife Management 46: 752–757.",
     "Pollock et al. 1989": "Pollock, K. H., S. R. Winterstein, C. M. Bunck and P. D. Curtis. 1989. Survival analysis "
     "in telemetry studies: the staggered entry design. Journal of Wildlife Management 53: 7–15.",
     "Pradel 1996": "Pradel, R. 1996. Utilization of capture–mark–recapture for the study of recruitment and "
     "population growth rate. Biometrics 52: 703–709.",
     "Pradel et al. 2003": "Pradel, R., C. M. A. Wintrebert and O. Gimenez. 2003. A proposal for a goodness-of-fit "
     "test to the Arnason–Schwarz multisite capture–recapture model. Biometrics 59: 43–53.",
+    "Pradel 2005": "Pradel, R. 2005. Multievent: an extension of multistate capture–recapture models to uncertain "
+    "states. Biometrics 61: 442–447.",
     "Schwarz and Arnason 1996": "Schwarz, C. J., and A. N. Arnason. 1996. A general methodology for the analysis of "
     "capture–recapture experiments in open populations. Biometrics 52: 860–873.",
     "Seber 1965": "Seber, G. A. F. 1965. A note on the multiple-recapture census. Biometrika 52: 249–259.",
