@@ -208,7 +208,7 @@ class Model(Holder[BuiltModel]):
         A higher `target_accept` takes smaller steps, against divergences. `centred` samples random effects as they are,
         not as multiples of their standard deviation. `progress` shows a bar; by default only in a terminal or notebook.
         """
-        from jaxtag.api.posterior import Posterior
+        from jaxtag.api.posterior import posterior_of
         from jaxtag.bayes import runs
         from jaxtag.bayes.sampling import Options
 
@@ -216,7 +216,7 @@ class Model(Holder[BuiltModel]):
         options = Options.checked(
             draws=draws, warmup=warmup, chains=chains, seed=seed, target_accept=target_accept, centred=centred
         )
-        posterior = Posterior(self, *runs.sample(self._record, priors, options, progress))
+        posterior = posterior_of(self, runs.sample(self._record, priors, options, progress))
         for message in record_of(posterior).mixing_cautions:
             warnings.warn(message, JaxtagWarning, stacklevel=2)
         return posterior

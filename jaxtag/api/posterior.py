@@ -84,6 +84,13 @@ class Draws(Holder[Any], Printed):
         """
         return batch_of(self._record.replicates(n, seed, new_effects)[1])
 
+    @cached_property
+    def idata(self) -> Any:
+        """The draws for ArviZ, as the groups `prior`, `prior_predictive` and `observed_data` of `Posterior.idata`."""
+        from jaxtag.bayes.groups import prior_data
+
+        return prior_data(self._record)
+
     def _page(self) -> Page:
         return summaries.of_prior(self._record)
 
@@ -115,12 +122,14 @@ class Posterior(Draws, Result):
     def idata(self) -> Any:
         """The draws for ArviZ: an `InferenceData` under 0.23, and a `DataTree` under 1.x.
 
-        The posterior holds the real parameters, `coef`, `effects`, and standard deviations such as `sd_Phi_time`. The
-        log-likelihood has an entry for each animal, and is left out if frequencies are fractions or animals very many.
+        The `posterior` and the `prior` hold the real parameters, `coef`, `effects`, and standard deviations such as
+        `sd_Phi_time`. The `log_likelihood`, the `observed_data` and the two predictive groups have an entry for each
+        animal, unless frequencies are fractions or animals very many. The predictive groups, the `prior` and the
+        `log_prior` are computed when their values are first read.
         """
-        from jaxtag.bayes.arrays import inference_data_of
+        from jaxtag.bayes.groups import posterior_data
 
-        return inference_data_of(self._record)
+        return posterior_data(self._record)
 
     def loo(self) -> LeaveOneOut:
         """Leave-one-out cross-validation over animals: `elpd`, its `se`, `p_loo`, `looic` and `pointwise`."""
@@ -157,3 +166,10 @@ class Posterior(Draws, Result):
 
     def _page(self) -> Page:
         return summaries.of_posterior(self._record)
+
+
+def posterior_of(model: Any, sampled: Sampled) -> Posterior:
+    """A run's draws, as users hold them."""
+    posterior = Posterior.__new__(Posterior)
+    Draws.__init__(posterior, model, sampled)
+    return posterior

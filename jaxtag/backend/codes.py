@@ -90,7 +90,7 @@ class Codes:
 
     def sample(self, table_values: Sequence[Array], key: Array) -> Array:
         """Each report and code is drawn from its probability given the animal's past, which the filter gives."""
-        self._check_can_draw()
+        self.check_can_draw()
         process = self._process
         planned = self._histories_of(planned_paths(self.structure))
         at_marking, *keys = jax.random.split(key, 4)
@@ -126,7 +126,7 @@ class Codes:
         _, (report, code) = jax.lax.scan(advance, (initial_probs, jnp.zeros(len(start), bool), is_followed), inputs)
         return self._written(_Histories(start=start, first_code=first_code, report=report, code=code), jnp)
 
-    def _check_can_draw(self) -> None:
+    def check_can_draw(self) -> None:
         data = self.structure.population.data
         if not np.allclose(self._weight, 1):
             raise JaxtagError(f"{data.source} has fractions of animals, which cannot be drawn. Round the frequencies.")

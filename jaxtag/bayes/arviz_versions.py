@@ -24,6 +24,12 @@ def inference_data(groups: Mapping[str, Any]) -> Any:
     return arviz.InferenceData(**groups) if old else xarray.DataTree.from_dict(dict(groups))
 
 
+def breaks_ties() -> bool:
+    """Whether its `loo_pit` breaks the ties of counts at random. 0.23 runs a spline through them, which biases it."""
+    _, old = _arviz()
+    return not old
+
+
 def leave_one_out_weights(log_likelihood: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
     """Pareto-smoothed, normalised log weights [observations, draws], and the shape k of each observation's tail."""
     arviz, old = _arviz()

@@ -140,7 +140,8 @@ class Drawn:
 
     def spread(self, chosen: np.ndarray) -> np.ndarray:
         """[chosen, hyperparameters] for some of the draws of all chains."""
-        return np.array([self.terms.covariance.unreported(each) for each in np.concatenate(self.deviations)[chosen]])
+        reported = np.concatenate(self.deviations)[chosen]
+        return np.array([self.terms.covariance.unreported(each) for each in reported]) if reported.size else reported
 
 
 def _summary(draws: np.ndarray, level: float = 0.95) -> dict[str, np.ndarray]:

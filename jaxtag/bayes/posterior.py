@@ -11,6 +11,8 @@ from jaxtag.bayes.cautions import mixing_cautions, prior_cautions, quadrature_ca
 from jaxtag.bayes.draws import Drawn
 from jaxtag.bayes.latent import LatentPosterior
 from jaxtag.bayes.predictive import CrossValidation, cross_validate
+from jaxtag.bayes.priors.restoring import priors_in
+from jaxtag.bayes.priors.sites import Priors
 from jaxtag.bayes.sampling import Chains
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.real_values import RealValues
@@ -31,6 +33,11 @@ class Sampled(Drawn):
         self.statistics = chains.statistics
         self.run = run
         self.strained = list(strained)
+
+    @cached_property
+    def stated_priors(self) -> Priors | None:
+        """A run sets those that it used. A saved posterior has only their table."""
+        return priors_in(self.priors, self.model.structure)
 
     @cached_property
     def redundancy(self) -> Redundancy:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import numpyro
-import pandas as pd
 
 from jaxtag.arguments import whole_number
 from jaxtag.bayes import sampling
@@ -14,6 +13,7 @@ from jaxtag.bayes.joint_density import joint_model, prior_draws
 from jaxtag.bayes.latent import tails_of
 from jaxtag.bayes.modes import ModeFinder
 from jaxtag.bayes.observed import sampling_objective
+from jaxtag.bayes.posterior import Sampled
 from jaxtag.bayes.priors.sites import Priors
 from jaxtag.engine.cells.layout import Sizes
 from jaxtag.engine.model import BuiltModel
@@ -60,17 +60,16 @@ def objective_of(
     return quadrature.objective(terms), quadrature
 
 
-def sample(
-    model: BuiltModel, given: Given, options: sampling.Options, progress: bool | None
-) -> tuple[sampling.Chains, pd.DataFrame, dict[str, Any], list[str]]:
-    """The arguments of `Sampled` after the model."""
+def sample(model: BuiltModel, given: Given, options: sampling.Options, progress: bool | None) -> Sampled:
     priors = priors_of(model, given, options.centred, options.chains * options.draws)
     centre = estimator_of(model).start()
     with progress_bar("Sampling", options.chains * (options.warmup + options.draws), progress) as advance:
         observed, quadrature = objective_of(model.structure, priors, centre)
         found = sampling.sample(priors, observed, centre, options, advance)
     run = described(priors, options, found, quadrature)
-    return found, priors.table, run, priors.strained(np.concatenate(found.coef))
+    posterior = Sampled(model, found, priors.table, run, priors.strained(np.concatenate(found.coef)))
+    posterior.stated_priors = priors
+    return posterior
 
 
 def described(

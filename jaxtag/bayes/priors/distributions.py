@@ -35,6 +35,7 @@ _POSITIVE = ("concentration1", "concentration0", "concentration", "rate", "scale
 _SPILL = 0.05
 # As programs these come from the disk cache. Run step by step, each would be a dozen compilations in every process.
 _made = Unoptimised(lambda kind, arguments: Ordered(kind(**plain(arguments))), static=1)
+_log_prob = Unoptimised(lambda prior, values: prior.distribution.log_prob(values), static=0)
 
 
 def _make(kind: Any, arguments: dict[str, Any]) -> Distribution:
@@ -47,6 +48,10 @@ def _spill(lower: float | None, upper: float | None, prior: Ordered) -> Any:
     below = 0 if lower is None else prior.distribution.cdf(lower)
     above = 0 if upper is None else 1 - prior.distribution.cdf(upper)
     return jnp.max(below + above)
+
+
+def log_density(prior: Distribution, values: np.ndarray) -> np.ndarray:
+    return np.asarray(_log_prob(Ordered(prior), values))
 
 
 def parse_prior(text: str) -> Distribution:

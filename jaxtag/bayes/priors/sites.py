@@ -15,7 +15,7 @@ from numpyro.distributions import Distribution
 from scipy.linalg import block_diag
 
 from jaxtag.bayes.priors.defaults import centre_and_spread, free_rows, standardiser
-from jaxtag.bayes.priors.distributions import as_prior, describe, parse_prior, within
+from jaxtag.bayes.priors.distributions import as_prior, describe, log_density, parse_prior, within
 from jaxtag.bayes.priors.ordering import ordered, plain
 from jaxtag.bayes.priors.spread import hyperpriors, prior_key, site_scaling
 from jaxtag.design.block_diagonal import BlockDiagonal
@@ -109,6 +109,7 @@ class _Piece(NamedTuple):
     prior: Distribution
     unit: np.ndarray  # [size] a change in each value that matters
     terms: list[str] | None = None  # for the default site, the term of each value
+    variable: str | None = None  # for a hyperparameter, its name in ArviZ
 
 
 class Priors:
@@ -136,6 +137,7 @@ class Priors:
 
         spread = self._on_spread(for_spread)
         self._pieces += [spread[place] for place in terms.latent.places]
+        self._all_pieces = self._pieces + [spread[place] for place in terms.listed.places]
         scale, shift = site_scaling(terms.latent.covariance)
         listed = terms.listed
         self.plan = PriorSites(
@@ -228,7 +230,9 @@ class Priors:
         for each, found in zip(self.terms.hyperparameters, hyperpriors(self.terms.covariance, given), strict=True):
             self._listed.append(_Listed(parameter=each.parameter, term=each.label, scale="link", prior=found.listed))
             site = Site(f"{each.parameter}.{each.label}", 1)
-            pieces.append(_Piece(parameter=each.parameter, site=site, prior=found.prior, unit=np.ones(1)))
+            pieces.append(
+                _Piece(parameter=each.parameter, site=site, prior=found.prior, unit=np.ones(1), variable=each.variable)
+            )
         return pieces
 
     @property
@@ -250,6 +254,25 @@ class Priors:
     def site_values(self, coef: np.ndarray) -> list[np.ndarray]:
         """The values of the fixed sites that give these internal coefficients."""
         return [LINKS[site.link].inverse(each) for site, each in zip(self.plan.fixed, self._inputs(coef), strict=True)]
+
+    @property
+    def variables(self) -> list[str]:
+        """Each parameter that has fixed effects, and each hyperparameter."""
+        return list(dict.fromkeys(piece.variable or piece.parameter for piece in self._all_pieces))
+
+    def log_densities(self, coef: np.ndarray, spread: np.ndarray) -> dict[str, np.ndarray]:
+        """[draws] for each of the `variables`, on the scale that its prior is stated on.
+
+        The normal density of the random effects is left out. It is part of the model, and power-scaling it would test
+        no prior (Kallioinen et al. 2024, Statistics and Computing 34).
+        """
+        scale, shift = site_scaling(self.plan.covariance)
+        listed = (spread[:, self.terms.listed.places] - shift) / scale
+        found = {name: np.zeros(len(coef)) for name in self.variables}
+        for piece, values in zip(self._all_pieces, [*self.site_values(coef), *listed.T[..., None]], strict=True):
+            logs = log_density(piece.prior, values)
+            found[piece.variable or piece.parameter] += logs.reshape(len(coef), -1).sum(axis=1)
+        return found
 
     def strained(self, coef: np.ndarray) -> list[str]:
         """The terms whose default prior disagrees with the draws [draws, coefficients], and visibly moves them."""
