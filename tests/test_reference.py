@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from numpyro.infer import MCMC, NUTS, init_to_value
+from scipy.special import logit
 
 import jaxtag as jt
 
@@ -72,6 +73,29 @@ def test_case(reference, case):
 def test_a_case_of_each_family_prints_with_its_intervals(reference, case):
     fit = fit_of(reference, case)
     assert f"n2ll {fit.n2ll:.3f}" in str(fit)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["iid", "ar1", "rw", "smooth"])
+def test_structured_effects_agree_with_tmb_and_mgcv(reference, monkeypatch, name):
+    monkeypatch.chdir(reference / "simulated")
+    [case] = [each for each in json.loads(Path("cases.json").read_text("utf-8")) if each["name"] == name]
+    fit = eval(case["call"], {"jt": jt}).fit()
+    slack = case.get("slack", 1)
+    assert fit.converged
+    if "n2ll" in case:
+        assert (fit.n2ll, fit.k) == (pytest.approx(case["n2ll"], abs=0.005), case["k"])
+    # The intervals of `coef` would take longer than the fit.
+    for expected in case.get("coef", ()):
+        typical = fit.predict(expected["parameter"], interval="wald").iloc[0]
+        assert logit(typical["estimate"]) == pytest.approx(expected["estimate"], abs=0.02 * expected["se"])
+        assert typical["se"] / typical["estimate"] / (1 - typical["estimate"]) == pytest.approx(
+            expected["se"], rel=0.02
+        )
+    for expected in case.get("real", ()):
+        row = fit.predict(expected["parameter"], pd.DataFrame([expected["at"]])).iloc[0]
+        assert row["estimate"] == pytest.approx(expected["estimate"], abs=0.001 * slack)
+        assert row["se"] == pytest.approx(expected["se"], rel=0.02 * slack)
 
 
 @pytest.fixture(scope="module")

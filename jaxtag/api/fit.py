@@ -153,8 +153,8 @@ class Fit(Holder[Fitted], Result):
         self._warn_unless_converged()
         record = self._record
         spread = record.spread
-        if spread is not None and not new_effects:
-            spread = RandomTerms(record.model.structure).held(spread)
+        if spread is not None:
+            spread = RandomTerms(record.model.structure).held(spread, new_effects)
         return batch_of(simulate(record.model, record.solution.coef, n, seed, True, spread))
 
     @property

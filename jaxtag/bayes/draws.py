@@ -127,9 +127,8 @@ class Drawn:
         chosen = np.resize(self._order_of_simulation(generator), replicate_count(n))
         spread = self.spread(chosen) if self.terms.terms else None
         coef = self.flat[chosen]
-        replicates = simulate(
-            self.model, coef, len(coef), int(generator.integers(2**62)), spread=spread if new_effects else None
-        )
+        drawn = self.terms.held(spread, new_effects) if spread is not None and new_effects else None
+        replicates = simulate(self.model, coef, len(coef), int(generator.integers(2**62)), spread=drawn)
         assert replicates.truth is not None
         replicates.truth = replicates.truth._replace(spread=spread)
         return coef, replicates

@@ -27,7 +27,7 @@ class BlockDiagonal(Covariance):
         super().__init__(terms)
         ties: dict[Hashable, list[int]] = {}
         for place, term in enumerate(terms):
-            ties.setdefault(term.effect.tie or place, []).append(place)
+            ties.setdefault(term.correlated_with or place, []).append(place)
         self._parts = [(covariance_of([terms[place] for place in own]), own) for own in ties.values()]
 
     @cached_property

@@ -12,14 +12,17 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from jaxtag.design.hyperparameters import Correlation, Deviation, Hyperparameter, Prior
+from jaxtag.design.hyperparameters import Correlation, Deviation, Hyperparameter, Persistence, Prior
 from jaxtag.design.links import Array, namespace
 from jaxtag.formulas.levels import label
 from jaxtag.formulas.random_terms import RandomEffect, RandomTerm
-from jaxtag.formulas.syntax import render
+from jaxtag.formulas.syntax import Name, render
+from jaxtag.numerics import INSIDE_RANGE, STATED_TOLERANCE
 
 # The standard deviation, in its unit, from which a search begins.
 _FIRST_DEVIATION = 0.4
+# Nearly all of a smooth's variance lies in its gentlest bend, so a second bend of a logit or so takes this much.
+_SMOOTH_UNIT = 3.0
 
 
 class Covariance(ABC):
@@ -148,7 +151,7 @@ class Independent(Scaled):
 
 
 class Correlated(Covariance):
-    """(1 | y | g) in several formulas: the terms' effects at one level are correlated, and the levels independent.
+    """(1 + x | g), or (1 | y | g) in several formulas: effects at one level are correlated, and levels independent.
 
     The Cholesky factor L of a level is built from partial correlations r, each free between -1 and 1 (Lewandowski et
     al. 2009, Journal of Multivariate Analysis 100). With r[i, j] = sin(theta[i, j]),
@@ -249,8 +252,114 @@ class Correlated(Covariance):
         return np.append(np.abs(deviations), Correlation().theta(self._partials(self._correlations(signs, angles))))
 
 
+class Autoregressive(Covariance):
+    """ar1(time): a stationary series, whose effects at times s and t have covariance sd^2 rho^|s - t|.
+
+    It is Markov: effect[t] = r effect[s] + sd sqrt(1 - r^2) score[t], with r = rho^(t - s) from the time before. A
+    negative rho has a meaning only where the times are whole steps of 1. Otherwise this is the Ornstein-Uhlenbeck
+    process (Diggle et al. 2002, Analysis of Longitudinal Data, section 5.2).
+    """
+
+    @cached_property
+    def _times(self) -> np.ndarray:
+        return _numbers(self.terms[0])
+
+    @cached_property
+    def _range(self) -> Correlation | Persistence:
+        gaps = np.diff(self._times)
+        is_whole = np.allclose(gaps, gaps.round(), rtol=0, atol=STATED_TOLERANCE) and gaps.round().min() == 1
+        return Correlation() if is_whole else Persistence(lag=float(gaps.min()))
+
+    @cached_property
+    def hyperparameters(self) -> tuple[Hyperparameter, ...]:
+        term = self.terms[0]
+        if isinstance(self._range, Correlation):
+            prior = Prior("Uniform", (-1.0, 1.0))
+            starts = np.array([0.4, -0.6])
+        else:
+            # The prior is flat, and the starts are spread, in the correlation over a usual gap.
+            usual_gap = float(np.median(np.diff(self._times)))
+            prior = Prior("Beta", (usual_gap, 1.0))
+            starts = np.array([0.4, 0.85]) ** (1 / usual_gap)
+        rho = Hyperparameter(
+            parameter=term.parameter,
+            label=f"rho({term.effect.label})",
+            name="rho",
+            variable=f"rho_{_identifier(term)}_{term.variable}",
+            range=self._range,
+            prior=prior,
+            terms=(0,),
+            starts=tuple(self._range.theta(starts).tolist()),
+        )
+        return deviation_of(term), rho
+
+    def cholesky(self, theta: Array) -> Array:
+        xp = namespace(theta)
+        sine = xp.sin(theta[1])
+        cosine = xp.cos(theta[1])
+        lags = np.maximum(self._times[:, None] - self._times, 0)
+        # The correlation over each lag is a power of the sine.
+        if isinstance(self._range, Correlation):
+            powers = lags.round().astype(int)
+        else:
+            powers = 2 * lags / self._range.lag
+            sine = abs(sine)
+        # sqrt(1 - r^2), with the sign of the cosine, which keeps it smooth where rho passes 1.
+        squared = xp.clip(cosine**2, INSIDE_RANGE, 1 - INSIDE_RANGE)
+        innovations = cosine * xp.sqrt(-xp.expm1(np.diag(powers, -1) * xp.log1p(-squared)) / squared)
+        correlations = xp.where(powers > 0, sine ** np.where(powers > 0, powers, 1), np.eye(len(lags)))
+        return theta[0] * correlations * xp.concatenate([np.ones(1), innovations])
+
+
+class RandomWalk(Scaled):
+    """rw(time): independent steps, each with variance sd^2 times its length in time, less the mean of the walk."""
+
+    @cached_property
+    def hyperparameters(self) -> tuple[Hyperparameter, ...]:
+        term = self.terms[0]
+        return (deviation_of(term, unit=float(np.median(np.diff(_numbers(term))) ** -0.5)),)
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        gaps = np.diff(_numbers(self.terms[0]))
+        walk = np.tri(len(gaps) + 1, len(gaps), -1) * np.sqrt(gaps)
+        return walk - walk.mean(axis=0)
+
+
+class Smooth(Scaled):
+    """s(x): the penalty on a spline's curvature, read as the log density of its values b at the knots.
+
+    The integral of the squared second derivative is b' D' B^-1 D b, where D takes second differences and B is
+    tridiagonal. The penalty's eigenvectors, less the two that are lines, each over the root of its eigenvalue, are the
+    basis. See Wood (2017), Generalized Additive Models, sections 5.3.1 and 5.8. The basis is scaled so that sd is the
+    root mean square, over the knots, of the curve's distance from its line.
+    """
+
+    @cached_property
+    def hyperparameters(self) -> tuple[Hyperparameter, ...]:
+        return (deviation_of(self.terms[0], unit=_SMOOTH_UNIT * self.terms[0].unit),)
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        knots = _numbers(self.terms[0])
+        gaps = np.diff(knots) / np.ptp(knots)
+        differences = np.diff(np.diff(np.eye(len(knots)), axis=0) / gaps[:, None], axis=0)
+        beside = np.diag(gaps[1:-1], 1) / 6
+        tridiagonal = np.diag(gaps[:-1] + gaps[1:]) / 3 + beside + beside.T
+        # The singular values of the penalty's root stay accurate where some knots lie close together.
+        root = np.linalg.solve(np.linalg.cholesky(tridiagonal), differences)
+        _, singular_values, vectors = np.linalg.svd(root, full_matrices=False)
+        basis = vectors.T / singular_values
+        return basis / np.sqrt(np.sum(basis**2) / len(knots))
+
+
 # The covariance of a term that is not tied to another, by the function that a formula writes it with.
-_BY_FUNCTION: dict[str | None, type[Covariance]] = {None: Independent}
+_BY_FUNCTION: dict[str | None, type[Covariance]] = {
+    None: Independent,
+    "ar1": Autoregressive,
+    "rw": RandomWalk,
+    "s": Smooth,
+}
 
 
 def covariance_of(terms: Sequence[RandomTerm]) -> Covariance:
@@ -268,7 +377,7 @@ def deviation_of(term: RandomTerm, place: int = 0, unit: float | None = None) ->
     unit = term.unit if unit is None else unit
     return Hyperparameter(
         parameter=term.parameter,
-        label=f"sd{term.effect.label}",
+        label=f"sd{term.effect.label}" if term.effect.function is None else f"sd({term.effect.label})",
         name="sd",
         variable=f"sd_{_identifier(term)}_{term.variable}",
         range=Deviation(unit),
@@ -285,6 +394,14 @@ def _name(term: RandomTerm) -> str:
 
 
 def _identifier(term: RandomTerm) -> str:
-    """Phi, or Phi_Time for a slope."""
-    slope = term.effect.slope
-    return term.parameter if slope is None else term.parameter + re.sub(r"\W+", "_", f" {render(slope)}")
+    """Phi; or Phi_Time for a slope, Phi_ar1 for a function, and Phi_s_sex_Male for one of several smooths."""
+    effect = term.effect
+    if effect.function is not None:
+        detail = effect.label.replace(f"({render(Name(effect.grouping))}", " ", 1)
+        return re.sub(r"\W+", "_", f"{term.parameter} {detail}").rstrip("_")
+    return term.parameter if effect.slope is None else term.parameter + re.sub(r"\W+", "_", f" {render(effect.slope)}")
+
+
+def _numbers(term: RandomTerm) -> np.ndarray:
+    """[levels] the times of a series, or the knots of a smooth."""
+    return np.asarray(term.levels, dtype=float)

@@ -96,6 +96,28 @@ class Correlation(Range):
         return np.clip(theta, _LEAST_ANGLE - np.pi / 2, np.pi / 2 - _LEAST_ANGLE)
 
 
+@dataclass(frozen=True)
+class Persistence(Range):
+    """A correlation for one unit of time that cannot be negative. Over the time `lag` it is sin(theta)^2."""
+
+    lower = 0.0
+    upper = 1.0
+    lag: float = 1.0
+
+    def value(self, theta: Array) -> Array:
+        return (namespace(theta).sin(theta) ** 2) ** (1 / self.lag)
+
+    def theta(self, value: Array) -> Array:
+        return Correlation().theta(namespace(value).abs(value) ** (self.lag / 2))
+
+    def folded(self, theta: float) -> float:
+        angle = abs(Correlation().folded(theta))
+        return angle if angle >= _NEGLIGIBLE_ANGLE else 0.0
+
+    def off_boundary(self, theta: float) -> float:
+        return max(Correlation().off_boundary(theta), _LEAST_ANGLE)
+
+
 class Prior(NamedTuple):
     """A NumPyro distribution, by its name, so that NumPyro need not be loaded."""
 

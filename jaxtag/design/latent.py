@@ -54,7 +54,7 @@ def with_latent(
     _check_ties(terms)
     animals = np.abs(population.data.freq).sum()
     candidates = []
-    for name in dict.fromkeys(term.variable for term in terms):
+    for name in dict.fromkeys(term.variable for term in terms if not term.effect.is_curve):
         grouping = _grouping(population, name)
         obstacle = _obstacle([term for term in terms if term.variable == name], by_name)
         if obstacle and grouping.implicit:
@@ -142,4 +142,5 @@ def _check_ties(terms: Sequence[RandomTerm]) -> None:
         if any(other.variable != term.variable for other in partners):
             raise JaxtagError(f"{name}: {what}, so they must all have one grouping. Use another name for each.")
         if any(other.parameter == name for other in partners):
-            raise JaxtagError(f"{name}: {what}, but the terms of one parameter are independent. Untie one of them.")
+            remedy = f"Within one, write (1 + x | {term.variable})."
+            raise JaxtagError(f"{name}: {what}, but it is for terms of different parameters. {remedy}")

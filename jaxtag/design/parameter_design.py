@@ -228,12 +228,13 @@ class Design:
         if not len(frame) and any(effect.tie for effect in self.formula.effects):
             raise JaxtagError("it has no free value, so its random term cannot be correlated with another.")
         effects = sorted(self.formula.effects if len(frame) else (), key=lambda each: each.grouping == self._latent)
-        for effect in effects:
+        for effect in (part for each in effects for part in each.parts(frame)):
             term = RandomTerm(parameter=self.name, effect=effect, first=len(self.columns), unit=effect.unit(frame))
             if effect.grouping == self._latent:
                 columns = [deviation_of(term).label]
             else:
-                term = term._replace(levels=effect.levels_in(frame))
+                rows = self._rows_for_basis([effect.grouping]) if effect.is_curve else frame
+                term = term._replace(levels=effect.levels_in(rows))
                 columns = [f"{effect.label}[{label(level)}]" for level in term.levels]
             self.random.append(term)
             self.columns += columns

@@ -12,6 +12,7 @@ from jaxtag.diagnostics.dispersion import Dispersion, dispersion
 from jaxtag.diagnostics.life_table import table_of
 from jaxtag.diagnostics.m_array import Counts, MArray
 from jaxtag.diagnostics.samples import Sample, real_sample, simulated_samples
+from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.runtime.parallel import run_all
 from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.fitting.cautions import require_maximum
@@ -44,7 +45,8 @@ class Bootstrap:
             warnings.filterwarnings(
                 "ignore", r"\d+ of the .*(converge|be fitted)|.*fractions of animals", JaxtagWarning
             )
-            self._batch = simulate(fit.model, fit.solution.coef, n, self.seed, spread=fit.spread)
+            spread = None if fit.spread is None else RandomTerms(fit.model.structure).held(fit.spread, new_effects=True)
+            self._batch = simulate(fit.model, fit.solution.coef, n, self.seed, spread=spread)
             fits = solve_batch(fit.model, self._batch, executor, progress, fit.solution)
         self._coef, self.n2ll, self.usable = fits.coef, fits.n2ll, fits.converged & np.isfinite(fits.n2ll)
         self.n = int(self.usable.sum())

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtag.design.covariances import deviation_of
 from jaxtag.design.links import LINKS
 from jaxtag.design.parameter_design import Design
 from jaxtag.design.quantities import Quantities
@@ -46,10 +47,9 @@ def with_spread(model: BuiltModel, values: Any) -> tuple[np.ndarray, np.ndarray]
     spread = terms.covariance.unreported(np.nan_to_num(spread))
     for each, value in zip(terms.hyperparameters, spread, strict=True):
         if not each.range.lower - STATED_TOLERANCE <= value <= each.range.upper + STATED_TOLERANCE:
-            raise JaxtagError(
-                "a standard deviation cannot be negative, and correlations must lie between -1 and 1 and agree with "
-                f"each other. Check {each.title}."
-            )
+            limits = f"between {each.range.lower:g} and {each.range.upper:g}"
+            rule = "cannot be negative" if each.is_deviation else f"must lie {limits}"
+            raise JaxtagError(f"{each.title} {rule}{', and agree with the other correlations' * each.is_partial}.")
     coef[terms.slots] = spread[terms.latent.places]
     spread[is_held & is_deviation] = np.nan
     return coef, spread
@@ -106,7 +106,7 @@ def _numbers(what: str, values: Any) -> np.ndarray:
 
 def _from_terms(design: Design, terms: Mapping[str, float]) -> np.ndarray:
     known = {column.replace(" ", ""): index for index, column in enumerate(design.columns)}
-    known_terms = [*design.columns, *(f"sd{term.effect.label}" for term in design.random if not term.is_latent)]
+    known_terms = [*design.columns, *(deviation_of(term).label for term in design.random if not term.is_latent)]
     coef = np.zeros(design.size)
     for term, value in terms.items():
         if str(term).replace(" ", "") not in known:

@@ -44,6 +44,11 @@ class Fitted:
         return None
 
     @property
+    def effective_parameters(self) -> dict[str, float]:
+        """Those of any smooths, by their titles."""
+        return {}
+
+    @property
     def n_eff(self) -> float:
         return self.model.n_eff
 

@@ -113,7 +113,7 @@ def _parse_formula(text: str) -> Formula:
     return Formula(
         text=text,
         variables=variables,
-        random=tuple(dict.fromkeys(effect.grouping for effect in random)),
+        random=tuple(dict.fromkeys(effect.grouping for effect in random if not effect.is_curve)),
         terms=(*labels, *(effect.label for effect in random)),
         discrete=frozenset(variables).difference(_outside_classes(used)),
         intercept=expansion.intercept,
@@ -181,8 +181,9 @@ class _Expansion:
                 self.expand(node.operand, not keep)
                 return []
             case _ if is_random(node):
-                random_effects(node)
-                return self._term(node, additive_only=True)
+                products = [each for effect in random_effects(node) for each in effect.fixed_terms]
+                fixed = [frozenset().union(*(self._term(factor)[0] for factor in each)) for each in products]
+                return fixed + self._term(node, additive_only=True)
             case Chain((base, power), ("^",)):
                 return self._power(self.expand(base, keep), power)
             case Chain() if not _is_comparison(node):

@@ -9,7 +9,9 @@ from jaxtag.errors import JaxtagError, suggest
 from jaxtag.formulas.syntax import Call, Node
 
 
-class _Signature(NamedTuple):
+class Signature(NamedTuple):
+    """The names of a function's arguments."""
+
     required: tuple[str, ...] = ("x",)
     optional: tuple[str, ...] = ()
     # Any number of further arguments, none with a keyword.
@@ -41,18 +43,18 @@ FACTOR_MAKERS = ("C", "factor", "as.factor", "relevel")
 BASES = ("poly", "bs", "ns", "cr")
 
 _SIGNATURES = {
-    **dict.fromkeys([*ELEMENTWISE, "I", "offset"], _Signature()),
-    **dict.fromkeys(FACTOR_MAKERS, _Signature(optional=("ref",))),
-    **dict.fromkeys(("pmin", "pmax"), _Signature(("x", "y"), open_ended=True)),
-    "log": _Signature(optional=("base",)),
-    "round": _Signature(optional=("digits",)),
-    "ifelse": _Signature(("test", "yes", "no")),
-    "bins": _Signature(("x", "breaks"), open_ended=True),
-    "c": _Signature(open_ended=True),
-    "poly": _Signature(optional=("degree", "raw")),
-    "bs": _Signature(optional=("df", "knots", "degree", "intercept", "Boundary.knots")),
-    "ns": _Signature(optional=("df", "knots", "intercept", "Boundary.knots")),
-    "cr": _Signature(("x", "df")),
+    **dict.fromkeys([*ELEMENTWISE, "I", "offset"], Signature()),
+    **dict.fromkeys(FACTOR_MAKERS, Signature(optional=("ref",))),
+    **dict.fromkeys(("pmin", "pmax"), Signature(("x", "y"), open_ended=True)),
+    "log": Signature(optional=("base",)),
+    "round": Signature(optional=("digits",)),
+    "ifelse": Signature(("test", "yes", "no")),
+    "bins": Signature(("x", "breaks"), open_ended=True),
+    "c": Signature(open_ended=True),
+    "poly": Signature(optional=("degree", "raw")),
+    "bs": Signature(optional=("df", "knots", "degree", "intercept", "Boundary.knots")),
+    "ns": Signature(optional=("df", "knots", "intercept", "Boundary.knots")),
+    "cr": Signature(("x", "df")),
 }
 # A formula sees distinct rows, not animals, so a summary of a column would not be the one that the user means.
 _INSTEAD = {
@@ -60,20 +62,20 @@ _INSTEAD = {
     "min": "For the smaller of two values in each row, use pmin().",
     "max": "For the larger of two values in each row, use pmax().",
     "cut": "To make classes, write bins(Age, 2, 3).",
-    "s": "For a smooth curve, write ns(Time, 3) or bs(Time, 4).",
+    **dict.fromkeys(("s", "ar1", "rw"), "It must be a term of its own, added with +."),
     "ln": "The natural logarithm is log().",
 }
 
 
-def bind(call: Call) -> dict[str, Node]:
+def bind(call: Call, signature: Signature | None = None) -> dict[str, Node]:
     """A call's arguments by parameter, in the function's order. As in R, keywords are matched before positions."""
     name = call.function
-    if name not in _SIGNATURES:
+    if signature is None and name not in _SIGNATURES:
         remedy = _INSTEAD.get(name) or suggest(name, sorted(_SIGNATURES, key=str.lower))
         if name not in _INSTEAD:
             remedy += " A column whose name has spaces or brackets goes in backticks, as in `Mass (g)`."
         raise JaxtagError(f"a formula cannot use the function '{name}'. {remedy}")
-    required, optional, open_ended = _SIGNATURES[name]
+    required, optional, open_ended = signature or _SIGNATURES[name]
     parameters = [*required, *optional]
     usage = f"{name}({', '.join([*parameters, '...'] if open_ended else parameters)})"
     bound: dict[str, Node] = {}

@@ -132,3 +132,12 @@ class Basis:
         spline = BSpline(knots, coefficients @ straight_ended, 3)
         nearest = np.clip(x, *self.boundary)
         return spline(nearest) + (x - nearest)[:, None] * spline(nearest, nu=1)
+
+
+def cardinal_splines(knots: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """[rows, knots] the natural cubic splines that are 1 at one knot and 0 at the others. They go on as lines."""
+    from scipy.interpolate import CubicSpline
+
+    spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    nearest = np.clip(x, knots[0], knots[-1])
+    return spline(nearest) + (x - nearest)[:, None] * spline(nearest, nu=1)

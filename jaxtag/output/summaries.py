@@ -96,7 +96,15 @@ def of_fit(fit: Fitted, most: int | None = 60) -> Page:
         page.heading(heading).parts += estimates(table, most, f' in real("{name}")').parts
     if fit.spread is not None:
         _with_spread(page, fit.coef.iloc[-len(fit.spread) :])
+    with_smooths(page, fit)
     return page.warnings(fit.warnings)
+
+
+def with_smooths(page: Page, fit: Fitted) -> Page:
+    """The page, with a line for the effective number of parameters of each smooth."""
+    for title, count in fit.effective_parameters.items():
+        page.line(f"  {title} has {count:.2f} effective parameters, where a straight line has 1.")
+    return page
 
 
 def in_full(fit: Fitted, deviance: float) -> Page:
@@ -110,7 +118,7 @@ def in_full(fit: Fitted, deviance: float) -> Page:
 
 
 def _with_spread(page: Page, table: pd.DataFrame) -> None:
-    page.heading(_SPREAD.format(" and correlations" * bool(table["term"].str.startswith("cor(").any()))).table(table)
+    page.heading(_SPREAD.format(" and correlations" * (not table["term"].str.startswith("sd(").all()))).table(table)
 
 
 def ranking(selection: Ranking, most: int | None) -> Page:

@@ -64,7 +64,7 @@ def test_the_prior_of_three_tied_terms_is_lkj(birds):
     [
         (lambda data: jt.Brownie(data, S="(1 | y | time)"), "no other term has it"),
         (lambda data: jt.Brownie(data, S="(1 | y | time)", f="(1 | y | cohort)"), "one grouping"),
-        (lambda data: jt.Brownie(data, S="(Time | time)"), r"\(0 \+ Time \| site\)"),
+        (lambda data: jt.Brownie(data, S="(Time | time)"), r"\(1 \+ Time \| site\)"),
         (lambda data: jt.Brownie(data, **TIED).sample(priors={"f": {"cor": "Normal(0, 1)"}}), "LKJ"),
         (lambda data: jt.Brownie(data, **TIED).simulate(TRUTH | {"S": 0.6}), "each of its terms"),
         (lambda data: jt.Brownie(data, **TIED).simulate([0, -2, 0.3, 0.3, 1.5]), "between -1 and 1"),

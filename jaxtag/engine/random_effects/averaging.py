@@ -80,7 +80,8 @@ def over_all_animals(structure: Structure, names: Collection[str]) -> tuple[dict
     own = [index for index, slot in enumerate(terms.effect_slots) if _within(slot, spans)]
     if any(len(each.terms) > 1 and set(each.terms) <= set(own) for each in terms.latent.covariance.hyperparameters):
         raise JaxtagError(
-            "abundance cannot be averaged over correlated effects of two of the parameters that it needs."
+            "abundance cannot be averaged over correlated effects in the parameters that it needs. Make them "
+            "independent, as in (1 | animal) + (0 + Time | animal)."
         )
     if not own:
         return {}, np.ones(1)

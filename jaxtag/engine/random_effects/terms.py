@@ -60,6 +60,7 @@ class RandomTerms:
         self.hyperparameters = self.covariance.hyperparameters
         self.listed = self.subset(index for index, term in enumerate(self.terms) if not term.is_latent)
         self.latent = self.subset(index for index, term in enumerate(self.terms) if term.is_latent)
+        self.curves = [index for index, term in enumerate(self.terms) if term.effect.is_curve]
         self.random = self.listed.columns
         self.slots = np.array([*(term.first for term in self.latent.terms), *correlation_slots], dtype=int)
         self.fixed = np.setdiff1d(np.arange(structure.size), np.append(self.random, self.slots))
@@ -102,10 +103,13 @@ class RandomTerms:
         spread[..., self.latent.places] = coef[..., self.slots]
         return spread
 
-    def held(self, spread: np.ndarray) -> np.ndarray:
-        """A spread with NaN for the listed terms, so that a simulation keeps their effects."""
+    def held(self, spread: np.ndarray, new_effects: bool) -> np.ndarray:
+        """Spreads [..., hyperparameters] with NaN for the terms whose fitted effects a simulation is to keep.
+
+        Those are all the listed terms or, for `new_effects`, only the curves.
+        """
         held = spread.copy()
-        held[self.listed.places] = np.nan
+        held[..., self.curves if new_effects else self.listed.places] = np.nan
         return held
 
     def with_new_effects(self, coef: np.ndarray, spreads: np.ndarray, generator: np.random.Generator) -> np.ndarray:

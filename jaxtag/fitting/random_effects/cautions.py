@@ -52,7 +52,7 @@ def _of_deviation(deviation: Hyperparameter, term: RandomTerm, value: float, end
         )
     if np.isnan(ends).any():
         found.append(f"The interval of {what} reaches values at which the approximation fails. Use sample().")
-    if 0 < len(term.levels) < _FEW_LEVELS:
+    if 0 < len(term.levels) < _FEW_LEVELS and not term.effect.is_curve:
         found.append(
             f"{what} rests on only {len(term.levels)} level(s), and is likely to be too small. Use "
             f"{term.variable} as a fixed effect, or sample() with a prior that you can defend."
@@ -107,7 +107,7 @@ def model_cautions(terms: RandomTerms, coef: np.ndarray) -> list[str]:
                 "animals of each session. The bold are marked first, so that is only roughly true after the first "
                 "session, and later abundances may be biased."
             )
-        elif term.slot is None and _animals_in_a_level(structure, term) < _FEW_ANIMALS / 4:
+        elif term.slot is None and not term.effect.is_curve and _animals_in_a_level(structure, term) < _FEW_ANIMALS / 4:
             found.append(
                 f"The levels of {term.effect.label} of {term.parameter} hold few animals, so some may have gone wholly "
                 "unseen. The model cannot allow for those, and any abundance is likely to be too low."
@@ -131,7 +131,7 @@ def _leaves_range(terms: RandomTerms, coef: np.ndarray) -> bool:
 
 def _animals_in_a_level(structure: Structure, term: RandomTerm) -> float:
     """The median for a grouping of animals. Any other term has the mean number of releases."""
-    if not groups_animals(structure, term):
+    if term.effect.is_curve or not groups_animals(structure, term):
         return structure.animals.releases / len(term.levels)
     column = group_column(structure.population, term.variable)
     assert column is not None

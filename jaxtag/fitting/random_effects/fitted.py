@@ -56,6 +56,11 @@ class FittedWithRandomTerms(Fitted):
     def spread(self) -> np.ndarray:
         return self._random.get("spread", self._random["deviations"])
 
+    @property
+    def effective_parameters(self) -> dict[str, float]:
+        titles = [self.terms.terms[index].title for index in self.terms.curves]
+        return dict(zip(titles, self._random["effective"].tolist(), strict=True)) if titles else {}
+
     @cached_property
     def _marginal(self) -> Marginal:
         if "quadrature" not in self._random:

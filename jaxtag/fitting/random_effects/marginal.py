@@ -22,7 +22,7 @@ from jaxtag.engine.objective import EXACT, SAMPLED, Derivatives, Objective
 from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.fitting.random_effects.conditional import Conditional, Grouped, Plain, by_quadrature
 from jaxtag.fitting.search.solver import FromFunctions, Settings, minimise_on_host
-from jaxtag.numerics import LONG_DIFFERENCE_STEP, TINY, central_differences
+from jaxtag.numerics import LONG_DIFFERENCE_STEP, TINY, central_differences, positive_definite
 
 # The determinant is evaluated at the mode, so an error in the mode is one of the first order in the value.
 _FOR_THE_MODE = Settings.unconfirmed(tolerance=1e-10)
@@ -87,6 +87,7 @@ class Marginal(Objective):
 
         grouped = likelihood.grouped.places
         laplace = terms.subset(index for index in range(len(terms.terms)) if index not in grouped)
+        self._laplace = laplace
         self._factors = _Factors(laplace.covariance, likelihood.units[laplace.columns])
         self._theta = self.first + laplace.places  # among the coordinates of a point
         self._effects = laplace.columns  # among the inputs
@@ -187,6 +188,22 @@ class Marginal(Objective):
     def precision(self, mode: Expansion) -> np.ndarray:
         """[scores, scores] P"""
         return _precision(self._factor(mode.point), mode.effect_hessian)
+
+    def effective_parameters(self, mode: Expansion, hessian: np.ndarray) -> np.ndarray:
+        """[terms] how many parameters each one's effects are worth, from the `hessian` here; NaN under quadrature.
+
+        That is the sum over its scores of 1 less their variance given theta and the data, which is the trace of the
+        influence matrix (Wood 2017, Generalized Additive Models, section 6.1.2).
+        """
+        fixed = slice(self.first)
+        slopes = mode.score_slopes[:, fixed]
+        through_fixed = np.sum(slopes @ np.linalg.inv(positive_definite(hessian[fixed, fixed])) * slopes, axis=1)
+        variances = np.diag(np.linalg.inv(self.precision(mode))) + through_fixed
+        sizes = self._laplace.covariance.sizes
+        found = np.full(len(self.terms.terms), np.nan)
+        term_of = np.repeat(np.arange(len(sizes)), sizes)
+        found[self._laplace.places[: len(sizes)]] = np.bincount(term_of, 1 - variances)
+        return found
 
     # The Laplace approximation
 

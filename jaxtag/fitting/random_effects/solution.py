@@ -35,6 +35,7 @@ def solution_at(marginal: Marginal, best: Optimum, rank_test: Callable[[], Redun
     deviations      [hyperparameters] the same, as tables show them
     deviation_root  [hyperparameters, directions] a factor of the covariance of those
     input_root      [inputs, directions] likewise for the inputs of the conditional likelihood
+    effective       [curves] if there are any: the effective number of parameters of each, with its line
     quadrature      if it was used: its points for each term, and how far n2ll may be out
     """
     terms = marginal.terms
@@ -46,7 +47,10 @@ def solution_at(marginal: Marginal, best: Optimum, rank_test: Callable[[], Redun
         marginal.forget()
         random["quadrature"] = np.array([likelihood.quadrature.points, error])
     mode = mode_at(marginal, point)
-    of_point, is_maximum = _uncertainty_of_point(marginal, mode, bool(best.converged), rank_test)
+    hessian = np.asarray(marginal.derivatives(point, EXACT).hessian)
+    if terms.curves:
+        random["effective"] = 1 + np.maximum(marginal.effective_parameters(mode, hessian)[terms.curves], 0)
+    of_point, is_maximum = _uncertainty_of_point(marginal, mode, hessian, bool(best.converged), rank_test)
 
     # Each of these has a column for each flat direction of the point, for each other one, and for each score.
     flat = of_point.ridge.shape[1]
@@ -79,10 +83,9 @@ def solution_at(marginal: Marginal, best: Optimum, rank_test: Callable[[], Redun
 
 
 def _uncertainty_of_point(
-    marginal: Marginal, mode: Expansion, converged: bool, rank_test: Callable[[], Redundancy]
+    marginal: Marginal, mode: Expansion, hessian: np.ndarray, converged: bool, rank_test: Callable[[], Redundancy]
 ) -> tuple[Uncertainty, bool]:
     """From the exact Hessian; and whether that shows the point to be a maximum of the likelihood."""
-    hessian = np.asarray(marginal.derivatives(mode.point, EXACT).hessian)
     eigenvalues, eigenvectors = np.linalg.eigh(np.nan_to_num(hessian, posinf=0, neginf=0))
     least = eigenvalues[0]
     greatest = eigenvalues[-1]

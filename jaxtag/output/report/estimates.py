@@ -32,7 +32,8 @@ def of_model(result: Any) -> list[str]:
         parts.append(Page().heading("Priors").table(result.priors, MOST_ROWS, _REST).html())
     if model.structure.has_random_terms:
         title = "Coefficients, and standard deviations of random terms, on the link scale"
-        return [*parts, Page().heading(title).table(result.coef, MOST_ROWS, _REST).html()]
+        page = Page().heading(title).table(result.coef, MOST_ROWS, _REST)
+        return [*parts, (summaries.with_smooths(page, result) if is_fit else page).html()]
     return [*parts, folded("Coefficients on the link scale", Page().table(result.coef, MOST_ROWS, _REST), printed=True)]
 
 
