@@ -1,13 +1,15 @@
 """Doubts about occasions that a model takes to be like the others: those with no captures, and unequal intervals."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from jaxtag.design.distinct import codes_of, distinct
 from jaxtag.design.parameter_design import Design, once_for_each_design
 from jaxtag.design.population import Population, time_label
-from jaxtag.engine.structure import Structure
+from jaxtag.engine.structure import Animals, Structure
 from jaxtag.formulas.levels import label
 
 # A group that has this many captures both before and after an occasion is not missed on it by chance.
@@ -15,6 +17,17 @@ _USUAL_CATCH = 10
 # Intervals whose lengths differ by less than this factor are alike.
 _ALIKE = 1.25
 _MOST_NAMED = 6
+
+
+class _Gap(NamedTuple):
+    """The occasions on which none of some animals was caught."""
+
+    occasions: list[int]
+    rows: np.ndarray  # of the data
+    levels: dict[str, object]  # what the animals share, unless they are all of them
+
+
+_GAPS: WeakKeyDictionary[Animals, dict[tuple[str, ...], list[_Gap]]] = WeakKeyDictionary()
 
 
 def occasion_cautions(structure: Structure) -> list[str]:
@@ -28,31 +41,40 @@ def _without_captures(structure: Structure) -> list[str]:
     population = structure.population
     if not designs or not population.recaptures or population.following is not None:
         return []
-    catches = structure.animals.catches
-    names = _grouping_columns(structure)
-    group, examples = distinct((codes_of(population.data.covariates[name]) for name in names), len(population.data))
-    everyone = np.arange(len(population.data))
-    uncaught = np.flatnonzero(catches == 0).tolist()
-    empty = [each for each in uncaught if _is_estimated(structure, designs, everyone, each)]
-    found = [_caution(population, designs[0].name, empty, {})] if empty else []
-    if len(examples) == 1:
-        return found
+    found = []
+    for gap in _gaps_of(structure.animals, _grouping_columns(structure)):
+        if occasions := [each for each in gap.occasions if _is_estimated(structure, designs, gap.rows, each)]:
+            found.append(_caution(population, designs[0].name, occasions, gap.levels))
+    return found[:_MOST_NAMED]
 
-    worked = np.flatnonzero(catches > 0)
-    captures = structure.animals.paths.captures(structure.events)[worked]
+
+def _gaps_of(animals: Animals, columns: tuple[str, ...]) -> list[_Gap]:
+    """They are kept, as the models of a selection share their animals."""
+    known = _GAPS.setdefault(animals, {})
+    if columns not in known:
+        uncaught = np.flatnonzero(animals.catches == 0).tolist()
+        everyone = _Gap(occasions=uncaught, rows=np.arange(len(animals.population.data)), levels={})
+        known[columns] = [everyone, *(_gaps_of_groups(animals, columns) if columns else ())]
+    return known[columns]
+
+
+def _gaps_of_groups(animals: Animals, columns: tuple[str, ...]) -> Iterator[_Gap]:
+    """Among the occasions on which some other animal was caught."""
+    population = animals.population
+    table = population.data.covariates
+    group, examples = distinct((codes_of(table[name]) for name in columns), len(table))
+    worked = np.flatnonzero(animals.catches > 0)
     weights = np.abs(population.data.freq)
+    captures = animals.paths.captures(animals.events)[worked]
     by_group = np.array([np.bincount(group[row], weights[row], len(examples)) for row in captures])
     for index in np.flatnonzero((by_group == 0).any(axis=0)):
-        members = np.flatnonzero(group == index)
         is_gap = _is_gap(by_group[:, index])
         if population.sessions:
             session = np.unique(population.session[worked], return_inverse=True)[1]
             is_gap |= _is_gap(np.bincount(session, by_group[:, index]))[session]
-        gaps = list(worked[is_gap])
-        if gaps := [each for each in gaps if _is_estimated(structure, designs, members, each)]:
-            levels = {name: population.data.covariates[name].iloc[examples[index]] for name in names}
-            found.append(_caution(population, designs[0].name, gaps, levels))
-    return found[:_MOST_NAMED]
+        if is_gap.any():
+            levels = {name: table[name].iloc[examples[index]] for name in columns}
+            yield _Gap(occasions=worked[is_gap].tolist(), rows=np.flatnonzero(group == index), levels=levels)
 
 
 def _capture_designs(structure: Structure) -> list[Design]:
@@ -65,7 +87,7 @@ def _capture_designs(structure: Structure) -> list[Design]:
     return [design for design in designs if designs[0].name in (design.name, design.parameter.same)]
 
 
-def _grouping_columns(structure: Structure) -> list[str]:
+def _grouping_columns(structure: Structure) -> tuple[str, ...]:
     """The factors of the data that the model tells animals apart by, leaving out those of random terms."""
     population = structure.population
     used = [
@@ -76,7 +98,7 @@ def _grouping_columns(structure: Structure) -> list[str]:
     ]
     table = population.data.covariates
     factors = [name for kind, name in used if kind == "covariate" and table[name].dtype == "category"]
-    return list(dict.fromkeys([*population.groups, *factors]))
+    return tuple(dict.fromkeys([*population.groups, *factors]))
 
 
 def _is_gap(catches: np.ndarray) -> np.ndarray:

@@ -61,7 +61,9 @@ def test_a_posterior_counts_the_animals_that_may_have_been_missed(ponds):
     fitted, sampled = fit.real("N"), posterior.real("N")
     empty = fitted["estimate"] == 0
     assert sampled["se"][~empty].to_numpy() == pytest.approx(fitted["se"][~empty].to_numpy(), rel=0.15)
-    assert (1 - fit.real("p")["estimate"][0]) ** (3 * sampled["ucl"][empty].item()) == pytest.approx(0.025, abs=0.012)
+    # A likelihood of (1 - p)^(3 N) is an exponential distribution, whose mean is also its standard deviation.
+    mean = -1 / (3 * np.log1p(-fit.real("p")["estimate"][0]))
+    assert sampled.loc[empty, ["estimate", "se"]].iloc[0].tolist() == pytest.approx([mean, mean], rel=0.15)
 
 
 @pytest.mark.parametrize(

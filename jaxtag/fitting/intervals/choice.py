@@ -156,7 +156,10 @@ class Intervals:
     @cached_property
     def spike(self) -> float:
         """What the rise in n2ll of every profile is raised by, if the maximum is a spike at no animals missed."""
-        if self._make_catch is None or not self._edges[1]:
+        if self._make_catch is None:
+            return 0.0
+        # There is none where every number unseen is known to be well above 0.
+        if not any(subject.quantity.scale.kind == "count" for _, subject, _ in self._edges[1]):
             return 0.0
         if not self.can_profile:
             return sparse_abundance.greatest_spike_height(self._make_catch(), self._coef)
