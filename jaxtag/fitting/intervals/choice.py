@@ -109,7 +109,7 @@ class Intervals:
             used[empty] = BINOMIAL
         if len(loose := np.flatnonzero((used == LOG_NORMAL) & ~np.isnan(self.loose(subject, name)))):
             used[loose] = DOUBTFUL_LOG_NORMAL
-            if self.can_profile:
+            if self.can_profile and self._has_few_recaptures:
                 least, most, _ = self.limits(subject, loose, normal_quantile(level), name)
                 lower[loose] = np.fmin(lower[loose], least)
                 upper[loose] = np.fmax(upper[loose], most)
@@ -154,12 +154,19 @@ class Intervals:
         return sparse_abundance.most_missed(np.nan_to_num(least), quantile, self._uncertainty.c_hat)
 
     @cached_property
+    def _has_few_recaptures(self) -> bool:
+        """Where there are many, a loose abundance is the model's doing, and keeps MARK's limits beside its warning."""
+        return self._make_catch is None or sparse_abundance.has_few_recaptures(self._make_catch())
+
+    @cached_property
     def spike(self) -> float:
         """What the rise in n2ll of every profile is raised by, if the maximum is a spike at no animals missed."""
         if self._make_catch is None:
             return 0.0
         # There is none where every number unseen is known to be well above 0.
         if not any(subject.quantity.scale.kind == "count" for _, subject, _ in self._edges[1]):
+            return 0.0
+        if not self._has_few_recaptures:
             return 0.0
         if not self.can_profile:
             return sparse_abundance.greatest_spike_height(self._make_catch(), self._coef)

@@ -33,13 +33,18 @@ def most_missed(chance: np.ndarray, quantile: float, c_hat: float) -> np.ndarray
         return np.where(chance > 0, c_hat * log_ndtr(-quantile) / np.log1p(-chance), np.inf)
 
 
+def has_few_recaptures(catch: Catch) -> bool:
+    """Whether most animals were caught only once."""
+    return catch.captures_of_each < 1.5
+
+
 def greatest_spike_height(catch: Catch, coef: np.ndarray) -> float:
     """A bound on `spike_height`, for a fit that is too costly to profile.
 
     It is 0 unless the fit misses no animal although most were caught only once.
     """
     misses_none = np.all(catch.chance.values(coef)[catch.caught > 0] > _CERTAIN)
-    return float(np.log1p(2 * np.pi * catch.caught).sum()) if misses_none and catch.captures_of_each < 1.5 else 0.0
+    return float(np.log1p(2 * np.pi * catch.caught).sum()) if misses_none and has_few_recaptures(catch) else 0.0
 
 
 def spike_height(catch: Catch, coef: np.ndarray, lowest: Callable[[Quantity, float], float]) -> float:
