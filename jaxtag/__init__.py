@@ -18,7 +18,7 @@ _HOMES = {
     "Recoveries": "data",
     "Brownie": "families.recoveries",
     "Seber": "families.recoveries",
-    "InstantaneousRates": "families.recoveries",
+    "InstantaneousRates": "families.fishery",
     "CJS": "families.cjs",
     "Burnham": "families.joint",
     "Barker": "families.joint",

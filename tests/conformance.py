@@ -154,6 +154,50 @@ def instantaneous_rates():
     return recovery_case(jt.InstantaneousRates, {"F": TREND, "M": "size", "fixed": {"reporting": 0.4}}, rates, "M")
 
 
+def fishery_case(strata, fleets, season, options):
+    reports = {(stratum + fleet).strip("1"): (stratum, fleet) for stratum in strata for fleet in fleets}
+
+    def probability(history, values):
+        def year(step):
+            def rate(name, **levels):
+                return np.exp(values.eta(name, TIMES[step] - BEGIN, **levels))
+
+            survival, chances = [], {}
+            for stratum in strata:
+                F = np.array([rate("F", stratum=stratum, fleet=each) for each in fleets])
+                F *= rate("selectivity") if "selectivity" in options else 1
+                S, caught = oracle.year_of_fishing(F * LENGTHS[step], (rate("M") + 0.1) * LENGTHS[step], season)
+                survival.append(S)
+                for fleet, each in zip(fleets, caught, strict=True):
+                    chance = each * values.at("reporting", fleet=fleet)
+                    chances[(stratum + fleet).strip("1")] = chance * (np.array(strata) == stratum)
+            moves = by_stratum(values, strata)("Psi", step, None) if len(strata) > 1 else 1
+            return np.array(survival)[:, None] * moves, chances
+
+        return oracle.returns(history, strata, year)
+
+    def possible(history):
+        releases, returned = ([each not in "0." for each in history[side::2]] for side in (0, 1))
+        if sum(releases) != 1 or sum(returned) > 1:
+            return False
+        stratum, report = history[2 * releases.index(True) :][:2]
+        return reports.get(report, [stratum])[0] == stratum
+
+    shared = {"M": "size", "fixed": {"shedding": 0.1}, "fishery": season}
+    data = live_data(strata, possible, [*"0" * 3 * len(reports), *reports, "."])
+    return Case(jt.InstantaneousRates, data, shared | options, probability, "M")
+
+
+def fleets():
+    options = {"F": f"fleet + {TREND}", "reporting": "fleet", "selectivity": "size", "kinds": {"fleet": ["net", "rod"]}}
+    return fishery_case(["1"], ["net", "rod"], (0.25, 0.5), options)
+
+
+def regions():
+    options = {"F": "stratum", "Psi": f"stratum + {TREND}"}
+    return fishery_case(["east", "west"], ["1"], (0, 1), options)
+
+
 def unmarked_data(intervals=None, codes="01"):
     generator = np.random.default_rng(0)
     rows = generator.choice(list(codes), size=(ANIMALS, 5))
@@ -284,6 +328,8 @@ CASES = {
     "Brownie": brownie,
     "Seber": seber,
     "InstantaneousRates": instantaneous_rates,
+    "InstantaneousRates, with fleets": fleets,
+    "InstantaneousRates, with regions": regions,
     "Closed": closed,
     "Huggins": huggins,
     "POPAN": popan,

@@ -6,6 +6,7 @@ A history is a list of symbols. `value(name, step, caught)` gives a parameter in
 from itertools import product
 
 import numpy as np
+from scipy.linalg import expm
 
 
 def _forward(history, paired, start, matrix):
@@ -85,6 +86,29 @@ def recovery(history, value):
         cells[year] = alive * value("f", year, year == first) * (reports[year] != ".")
         alive *= value("S", year, year == first)
     return cells[reports.index("1")] if "1" in reports else 1 - sum(cells.values())
+
+
+def year_of_fishing(F, other, season):
+    """The chances of being at large after a year, and caught by each fleet, from the chain in continuous time."""
+    opens, closes = season
+    chances = np.eye(len(F) + 1)[0]
+    for length, fishing in [(opens, 0 * F), (closes - opens, F), (1 - closes, 0 * F)]:
+        generator = np.zeros((len(F) + 1,) * 2)
+        generator[0] = [-fishing.sum() - other * length, *fishing]
+        chances = chances @ expm(generator)
+    return chances[0], chances[1:]
+
+
+def returns(history, strata, year):
+    """`year(step)` gives a matrix of survival with movement, and the chance of each return from each stratum."""
+    first = next(index for index, symbol in enumerate(history[0::2]) if symbol not in "0.")
+    at_large, cells = 1.0 * (np.array(strata) == history[2 * first]), {}
+    for step, report in list(enumerate(history[1::2]))[first:]:
+        onward, chances = year(step)
+        cells |= {(step, symbol): at_large @ each for symbol, each in chances.items() if report != "."}
+        at_large = at_large @ onward
+    found = [cells[cell] for cell in enumerate(history[1::2]) if cell in cells]
+    return found[0] if found else 1 - sum(cells.values())
 
 
 def log_likelihood(data, probability):

@@ -76,6 +76,8 @@ class Reading:
     )
     released: Annotated[Text, flag("With a row for each return: the numbers released.", "FILE", panel=DATA)] = None
     released_alive: Annotated[Text, flag("The matrix of fish that were let go alive.", "FILE", panel=DATA)] = None
+    kind: Annotated[Text, flag("The column with each return's fleet or cause.", "COLUMN", panel=DATA)] = None
+    stratum: Annotated[Text, flag("Returns: the region of release and of recovery.", "COLUMN", panel=DATA)] = None
 
     @property
     def files(self) -> list[str | None]:
@@ -122,7 +124,8 @@ class Modelling:
     ] = None
     abundance: Annotated[Text, flag("With sessions: huggins or full.", "KIND", panel=MODEL)] = None
     by: Annotated[Text, flag("The columns that part the populations, or none.", "A,B", panel=MODEL)] = None
-    fishery: Annotated[Text, flag("instantaneous-rates: continuous or pulse.", "KIND", panel=MODEL)] = None
+    fishery: Annotated[Text, flag("instantaneous-rates: continuous, pulse or 0.25,0.5.", "KIND", panel=MODEL)] = None
+    kinds: Annotated[Text, flag("The fleets or causes of death.", "NAME=A,B", panel=MODEL)] = None
     permanent: Annotated[Text, flag("mark-loss: a column, yes or no.", "COLUMN", panel=MODEL)] = None
     strata: Annotated[Text, flag("The strata in order.", "A,B", panel=MODEL)] = None
     unobservable: Annotated[Text, flag("The strata with no captures.", "A,B", panel=MODEL)] = None
@@ -136,6 +139,11 @@ class Modelling:
         for name in own.keys() - inspect.signature(family).parameters.keys():
             raise JaxtagError(f"--{name.replace('_', '-')} does not apply to {family.__name__}. Leave it out.")
         own |= {name: words.items(own[name]) for name in ("strata", "unobservable") if name in own}
+        if self.kinds is not None:
+            variable, _, levels = self.kinds.rpartition("=")
+            own["kinds"] = {variable.strip(): words.items(levels)} if variable else words.items(levels)
+        if "," in (self.fishery or ""):
+            own["fishery"] = words.numbers(own["fishery"], "--fishery")
         if self.by is not None:
             own["by"] = [name for name in words.items(self.by) if name.lower() not in ("", "none")]
         if self.permanent is not None:

@@ -11,7 +11,7 @@ from jaxtag.cli.words import quoted
 _WORDS = (
     "groups|covariates|intervals|layout|columns|sheet|encoding|decimal|season|periods|events|fixed|same|links|"
     "occasions|emigration|fishery|permanent|strata|unobservable|starts|criterion|draws|warmup|chains|seed|centred|"
-    "step|counts|days|released"
+    "step|counts|days|released|kind|kinds|stratum"
 )
 _NAMES = "begin_time|initial_age|day_first|c_hat|max_iterations|n_occasions|target_accept|by_visit|released_alive"
 _RENAMED = {"fixed": "fix", "links": "link"}

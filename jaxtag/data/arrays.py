@@ -8,11 +8,12 @@ import pandas as pd
 
 from jaxtag.data.encounters import LAYOUTS, faults_in_any_layout
 from jaxtag.data.histories import Histories, unchecked
+from jaxtag.data.kinds import Kinds
 from jaxtag.data.nests import Nests, are_nests
 from jaxtag.data.origin import Origin
 from jaxtag.data.recoveries import Recoveries, are_recoveries
 from jaxtag.data.remarks import from_record
-from jaxtag.data.symbols import MAX_SYMBOLS, SYMBOL
+from jaxtag.data.symbols import LONG_SYMBOL, MAX_SYMBOLS
 from jaxtag.errors import JaxtagError
 
 _KINDS: dict[str, type[Histories]] = {"histories": Histories, "recoveries": Recoveries, "nests": Nests}
@@ -39,6 +40,8 @@ def to_arrays(data: Histories) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "source": data.source,
         "unit": data.origin.unit,
     }
+    if data.kinds is not None:
+        meta["kinds"] = data.kinds.as_record()
     if remarks := data.remarks.as_record():
         meta["remarks"] = remarks
     return meta, arrays
@@ -68,7 +71,7 @@ def _rebuild(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Histo
     codes, symbols = np.asarray(arrays["codes"]), meta["symbols"]
     _require(codes.dtype == np.uint8 and codes.ndim == 2 and codes.size, "the histories are not a matrix of codes")
     Origin().check_size(len(codes), (codes.shape[1] + 1) // 2)
-    _require(_texts(symbols) and symbols[:1] == ["0"] and all(map(SYMBOL.fullmatch, symbols)), "bad symbols")
+    _require(_texts(symbols) and symbols[:1] == ["0"] and all(map(LONG_SYMBOL.fullmatch, symbols)), "bad symbols")
     _require(codes.max() < len(symbols) <= MAX_SYMBOLS, "a code has no symbol")
 
     def column(name: str, kinds: str) -> np.ndarray:
@@ -104,6 +107,7 @@ def _rebuild(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Histo
         initial_age=ages,
         layout=meta["layout"],
         kind=_KINDS[meta["kind"]],
+        kinds=Kinds.from_record(meta["kinds"]) if "kinds" in meta else None,
     )
     data.origin = Origin(str(meta["source"]), column("lines", "i") if "lines" in arrays else None, str(meta["unit"]))
     data.remarks = from_record(meta.get("remarks", {}))

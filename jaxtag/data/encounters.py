@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtag.data.kinds import is_death
 from jaxtag.data.origin import Problem
 from jaxtag.data.rows import Rows
 from jaxtag.data.symbols import is_encounter, used_codes
@@ -118,16 +119,14 @@ def split(data: Rows, layout: str, evidence: str) -> Encounters:
     captured = is_encounter(data.symbols)[live]
     first, last = first_true(captured), last_true(captured)
     if reports is not None:
-        data.refuse(_faults_in_pairs(reports, data.symbols, data.freq, first, last))
+        data.refuse(_faults_in_pairs(data, reports, first, last))
     times = np.round(data.begin_time + np.concatenate([[0.0], np.cumsum(intervals)]), 9)
     return Encounters(live, reports, first, last, intervals, times)
 
 
-def _faults_in_pairs(
-    reports: np.ndarray, symbols: Sequence[str], freq: np.ndarray, first: np.ndarray, last: np.ndarray
-) -> list[Problem]:
-    reported = is_encounter(symbols)[reports]
-    dead = np.array([symbol == "1" for symbol in symbols])[reports]
+def _faults_in_pairs(data: Rows, reports: np.ndarray, first: np.ndarray, last: np.ndarray) -> list[Problem]:
+    reported = is_encounter(data.symbols)[reports]
+    dead = is_death(data.symbols, data.kinds)[reports]
     death, last_report = first_true(dead), last_true(reported)
     twice = last_true(dead) > death
     live_only = "If these are live captures only, use a live family such as CJS."
@@ -145,7 +144,7 @@ def _faults_in_pairs(
             "Check the animal's identity, and remove the death or the later encounter.",
         ),
         (
-            (freq < 0) & (last >= 0) & (last_report >= last),
+            (data.freq < 0) & (last >= 0) & (last_report >= last),
             "an animal is reported after its removal",
             "A negative frequency means not released at the last capture. Make it positive, or remove the report.",
         ),

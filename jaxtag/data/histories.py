@@ -1,5 +1,6 @@
 """Encounter histories: the one type of data that every model takes."""
 
+import copy
 import os
 from collections.abc import Mapping, Sequence, Sized
 from functools import cached_property
@@ -14,6 +15,7 @@ from jaxtag.data.ages import initial_ages, with_initial_ages
 from jaxtag.data.covariates import check_names, convert, is_initial_age
 from jaxtag.data.encounters import LAYOUTS, Encounters, evidence_of_pairs, faults_in_any_layout, split
 from jaxtag.data.integers import as_integers
+from jaxtag.data.kinds import Kinds
 from jaxtag.data.labels import label
 from jaxtag.data.numbers import NumberReader
 from jaxtag.data.origin import Origin, Refusals
@@ -139,7 +141,7 @@ class Histories(Rows):
             hashes = contents.with_numbers(hashes, np.asarray(column, dtype=float))
         intervals = None if self.intervals is None or (self.intervals == 1).all() else self.intervals.tolist()
         animals = contents.digest(hashes, self.freq[self.freq != 0])
-        return names, factors, self.begin_time, intervals, self.likely_layout, animals
+        return names, factors, self.begin_time, intervals, self.likely_layout, animals, self.kinds
 
     def __eq__(self, other: object) -> bool:
         """Equal data have the same animals, in rows of any order or merging, and the same times, levels and layout."""
@@ -178,6 +180,7 @@ def unchecked(
     layout: str | None = None,
     source: str = "the data",
     kind: type[Histories] = Histories,
+    kinds: Kinds | None = None,
 ) -> Histories:
     """Wrap arrays that already have the form of the attributes, with no check and no copy."""
     data = kind.__new__(kind)
@@ -186,6 +189,7 @@ def unchecked(
     data.initial_age = np.zeros(len(codes)) if initial_age is None else initial_age
     data.begin_time, data.intervals, data.layout = float(begin_time), intervals, layout
     data.origin, data.remarks = Origin(source), Remarks()
+    data.kinds = kinds
     return data
 
 
@@ -211,7 +215,19 @@ def like(
         layout=layout or study.layout,
         source=source,
         kind=kind or type(study),
+        kinds=study.kinds,
     )
+
+
+def with_kinds(data: Histories, kinds: Kinds, coded: Coded | None = None) -> Histories:
+    """The same animals, as live-dead pairs whose deaths are of these kinds. `coded` replaces their histories."""
+    other = copy.copy(data)
+    vars(other).pop("fingerprint", None)
+    other.codes, other.symbols = coded or (data.codes, data.symbols)
+    other.kinds = kinds
+    other.layout = data.layout or "LDLD"
+    other.encounters("LDLD")
+    return other
 
 
 def check_and_set(

@@ -12,9 +12,14 @@ from jaxtag.data.histories import Histories, check_and_set
 from jaxtag.data.labels import label
 from jaxtag.data.origin import Origin
 from jaxtag.data.summary import Summary, describe
+from jaxtag.data.symbols import is_return
 
 # The codes of the D columns. The second is not 2, which is a resighting of an animal that keeps its mark.
 HARVESTED, RELEASED_ALIVE = "1", "3"
+RETURNED_ELSEWHERE = (
+    "a tag comes back from another stratum in the year of its release, but animals move only between years",
+    "Merge strata between which they move so soon. If such returns are few, enter them in the stratum of release.",
+)
 
 
 class Cohorts(NamedTuple):
@@ -26,6 +31,8 @@ class Cohorts(NamedTuple):
     covariates: pd.DataFrame
     origin: Origin
     released_alive: np.ndarray | None = None  # as `recovered`
+    released_as: np.ndarray | None = None  # [cohorts] the symbol of each release's stratum
+    by_symbol: dict[str, np.ndarray] | None = None  # the parts of `recovered` of each stratum and kind
 
 
 class Recoveries(Histories):
@@ -38,7 +45,8 @@ class Recoveries(Histories):
     `released_alive` has the shape of `recovered`, and counts the fish that were caught and let go without their tag.
 
     As histories, each row has one 1 in an L column, and at most one report in a D column: 1 (`HARVESTED`) or 3
-    (`RELEASED_ALIVE`). Either report ends the history.
+    (`RELEASED_ALIVE`). Either report ends the history. Where returns were read with a `kind` or a `stratum`, their
+    names take the place of the 1s, and `recovered` has the sums over them.
     """
 
     def __init__(
@@ -122,9 +130,17 @@ def _set_cohorts(
     if str(layout or "LDLD").upper() != "LDLD":
         raise origin.error("a recovery matrix holds dead recoveries, so its layout is LDLD. Leave layout out.")
     cells, data.n_releases = _checked_cells(cohorts), int(cohorts.year.max()) + 1
-    symbols: tuple[str, ...] = ("0", HARVESTED)
+    reports = [HARVESTED]
     if cohorts.released_alive is not None:
-        cells, symbols = _with_released_alive(cells, cohorts), (*symbols, RELEASED_ALIVE)
+        cells = _with_released_alive(cells, cohorts)
+        reports.append(RELEASED_ALIVE)
+    elif cohorts.by_symbol is not None:
+        reports = list(cohorts.by_symbol)
+        first, *others = cohorts.by_symbol.values()
+        # Each matrix has a last column, as the first has for those never seen again.
+        cells = np.column_stack([first, cells[:, -1], *(np.pad(each, ((0, 0), (0, 1))) for each in others)])
+    releases = np.full(len(cells), "1") if cohorts.released_as is None else cohorts.released_as
+    symbols = ("0", *sorted({*map(str, releases), *reports}))
     cohort, column = np.nonzero(cells)
     if not cohort.size:
         raise origin.error("no animal was released.")
@@ -132,8 +148,8 @@ def _set_cohorts(
     # One spare pair of columns takes the "report" of those never seen again.
     codes = np.zeros((cohort.size, 2 * years + 2), dtype=np.uint8)
     rows = np.arange(cohort.size)
-    codes[rows, 2 * cohorts.year[cohort]] = 1
-    codes[rows, 2 * (column % (years + 1)) + 1] = 1 + column // (years + 1)
+    codes[rows, 2 * cohorts.year[cohort]] = pd.Index(symbols).get_indexer(releases)[cohort]
+    codes[rows, 2 * (column % (years + 1)) + 1] = pd.Index(symbols).get_indexer(reports)[column // (years + 1)]
     if np.ndim(initial_age) == 1 and len(initial_age) * data.n_releases == len(cells):
         initial_age = np.repeat(initial_age, data.n_releases)[cohort]
     covariates = cohorts.covariates.iloc[cohort].reset_index(drop=True)
@@ -168,12 +184,17 @@ def are_recoveries(data: Histories) -> bool:
     return data.layout == "LDLD" and bool(((releases == 1) & (reports <= 1) & (data.freq >= 0)).all())
 
 
-def matrices_of(data: Recoveries, code: str = HARVESTED) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Reports of one code [groups, releases, years], released [groups, releases], and a row of each group."""
+def are_plain(data: Recoveries) -> bool:
+    """Whether one matrix for each group says all: there are no strata, and only one kind of return."""
+    return set(data.symbols) <= {"0", ".", HARVESTED}
+
+
+def matrices_of(data: Recoveries, code: str | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Deaths, or a code's reports, [groups, releases, years]; released [groups, releases]; a row of each group."""
     keys = [data.covariates[name] for name in data.covariates.columns] + [pd.Series(data.initial_age)]
     group = pd.Series(data.freq).groupby(keys, observed=True, dropna=False, sort=False).ngroup().to_numpy()
     _, examples, group = np.unique(group, return_index=True, return_inverse=True)
-    is_code = np.array([symbol == code for symbol in data.symbols])
+    is_code = is_return(data.symbols, RELEASED_ALIVE) if code is None else np.array(data.symbols) == code
     year, report = first_true(data.codes[:, 0::2] > 0), first_true(is_code[data.codes[:, 1::2]])
     cells = np.zeros((len(examples), data.n_releases, data.codes.shape[1] // 2 + 1))
     np.add.at(cells, (group, year, report), data.freq)

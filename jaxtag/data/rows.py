@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from jaxtag.data.kinds import Kinds
 from jaxtag.data.origin import Origin, Problem
 from jaxtag.data.remarks import Remarks
 from jaxtag.data.symbols import decode
@@ -23,6 +24,7 @@ class Rows:
     layout: str | None
     origin: Origin
     remarks: Remarks
+    kinds: Kinds | None = None  # of the deaths or returns
 
     @property
     def source(self) -> str:

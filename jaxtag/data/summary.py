@@ -10,9 +10,10 @@ import pandas as pd
 
 from jaxtag.data.ages import with_initial_ages
 from jaxtag.data.encounters import Encounters, first_true
+from jaxtag.data.kinds import is_death
 from jaxtag.data.labels import label
 from jaxtag.data.rows import Rows
-from jaxtag.data.symbols import is_encounter, used_codes
+from jaxtag.data.symbols import is_encounter, is_return, used_codes
 
 _MAX_GROUPS = 24
 _SHOWN = 40  # rows and columns of a printed table
@@ -133,9 +134,14 @@ def describe(data: Rows, seen: Encounters, let_go: str | None = None) -> Summary
     m_array = _matrix(_next_captures(captured, weight), released, times, 1)
     recoveries = released_alive = None
     if seen.reports is not None:
-        dead = np.array([symbol == "1" for symbol in data.symbols])[seen.reports]
+        # Among recoveries alone, any other symbol is the stratum of a return.
+        is_dead = is_death(data.symbols, data.kinds) if let_go is None else is_return(data.symbols, let_go)
+        dead = is_dead[seen.reports]
         by_occasion["resighted"] = totals(is_encounter(data.symbols)[seen.reports] & ~dead)
         by_occasion["dead"] = totals(dead)
+        for index in (each for each in used_codes(seen.reports) if is_dead[each] and data.symbols[each] != "1"):
+            stratum, kind = data.kinds.split(data.symbols[index]) if data.kinds else (data.symbols[index], "")
+            by_occasion[" ".join(filter(None, ["dead:", stratum, kind]))] = totals(seen.reports == index)
         recoveries = by_release(dead)
         if let_go in data.symbols:
             by_occasion["released alive"] = by_occasion.pop("resighted")

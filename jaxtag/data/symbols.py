@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtag.data.kinds import WORD
 from jaxtag.data.labels import DASHES, MISSING, distinct, flags
 from jaxtag.data.origin import Origin, Problem
 
 Coded = tuple[np.ndarray, tuple[str, ...]]  # codes uint8 [rows, columns], and the symbols that they index
 
 SYMBOL = re.compile(r"\.|(?:[^\W_]|[+\-*?_]){1,8}")
+# Between commas, a history may also spell out a stratum or a kind of return.
+LONG_SYMBOL = re.compile(f"{SYMBOL.pattern}|{WORD.pattern}")
 MAX_SYMBOLS = 256
 _BLOCK = 20_000
 _SCIENTIFIC = re.compile(r"\d(?:[.,]\d+)?[eE]\+\d+")
@@ -49,7 +52,7 @@ def encode_strings(values: Any, origin: Origin) -> Coded:
         _check_variety(len(found), origin)
         numbered = joined.translate({ord(each): number for number, each in enumerate(found)})
         raw = np.frombuffer(numbered.encode("latin-1"), dtype=np.uint8)
-    return _in_order(raw.reshape(len(texts), -1)[index], found, origin)
+    return _in_order(raw.reshape(len(texts), -1)[index], found, origin, LONG_SYMBOL)
 
 
 def encode_columns(columns: Sequence[Any], origin: Origin) -> Coded:
@@ -74,7 +77,7 @@ def encode_columns(columns: Sequence[Any], origin: Origin) -> Coded:
             problem = ((blank & released).any(axis=1), "an occasion after release is blank, a dash or NA", remedy)
             origin.refuse([problem], lambda row: ",".join(found[code] for code in raw[row]))
         found = [each or "0" for each in found]
-    return _in_order(raw, found, origin)
+    return _in_order(raw, found, origin, SYMBOL)
 
 
 def cell_symbol(text: str) -> str:
@@ -111,6 +114,11 @@ def used_codes(codes: np.ndarray) -> np.ndarray:
 def is_encounter(symbols: Sequence[str]) -> np.ndarray:
     """Which symbols say that the animal was met."""
     return np.array([symbol not in ("0", ".") for symbol in symbols])
+
+
+def is_return(symbols: Sequence[str], let_go: str) -> np.ndarray:
+    """Which symbols, among recoveries alone, say that a tag came back from a dead animal."""
+    return np.array([symbol not in ("0", ".", let_go) for symbol in symbols])
 
 
 def _clean(text: str) -> str:
@@ -162,10 +170,10 @@ def _check_variety(count: int, origin: Origin) -> None:
         )
 
 
-def _in_order(raw: np.ndarray, found: list[str], origin: Origin) -> Coded:
+def _in_order(raw: np.ndarray, found: list[str], origin: Origin, symbol: re.Pattern[str]) -> Coded:
     """Renumber the codes so that 0 comes first and the rest are sorted, and refuse what is no symbol."""
     broken = flags(found, _SPREADSHEET_ERROR.match)
-    strange = ~flags(found, SYMBOL.fullmatch) & ~broken
+    strange = ~flags(found, symbol.fullmatch) & ~broken
     if broken.any() or strange.any():
         names = ", ".join(repr(each[:12]) for each, bad in zip(found, strange, strict=True) if bad)[:80]
         between = "," if any(len(each) != 1 for each in found) else ""

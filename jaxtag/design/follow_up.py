@@ -66,6 +66,11 @@ def observed_follow_up(data: Histories, encounters: Encounters) -> FollowUp:
                 "chance; to use these reports, fit Burnham.",
             ),
             (
+                dead.any(axis=1) & (dead.argmax(axis=1) < last_true(at_risk)),
+                "an animal is followed after its death",
+                "Check the animal's identity, and remove the death or the later intervals.",
+            ),
+            (
                 data.freq < 0,
                 "the frequency is negative",
                 "With known fates an animal leaves the study by 00 in the intervals that follow. Make it positive.",

@@ -186,7 +186,7 @@ class Design:
             self.coding = Coding(
                 self.formula,
                 frame,
-                intercept=not self.parameter.log_linear,
+                intercept=not (self.parameter.log_linear or self.parameter.relative),
                 rows_for_basis=None if self.specification.knots_from_all_terms else self._rows_for_basis,
             )
             matrix, offset = self.coding.training

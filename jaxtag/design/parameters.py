@@ -59,6 +59,8 @@ class Parameter:
     same: str | None = None
     meaning: str = field(default="", compare=False)
     outcomes: Mapping[tuple[Hashable, ...], str] = field(default_factory=dict, compare=False)
+    # Whether it is 1 at the reference level of its formula, which then has no intercept.
+    relative: bool = field(default=False, repr=False)
     # Set by the model, from its process: whether the initial probabilities take its value at each first capture.
     at_first_capture: bool = field(default=False, repr=False)
 

@@ -105,6 +105,10 @@ class Population:
         times = np.unique(self.times)
         return times[min(parameter.first_occasion, len(times) - 1)]
 
+    def has_variable(self, name: str) -> bool:
+        """Whether a formula's name already has a meaning."""
+        return name in self._variables
+
     def resolve(self, name: str, others: Sequence[str] = (), hint: str = "") -> tuple[Kind, str]:
         """What kind of variable a formula's name is, and how the data spell it.
 

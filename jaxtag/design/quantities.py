@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.data.encounters import first_true, last_true
+from jaxtag.data.kinds import is_death
 from jaxtag.design.distinct import codes_of, distinct, distinct_rows
 from jaxtag.design.grid import LENGTH
 from jaxtag.design.links import LINKS, REMAINDER, Array, Transform
@@ -181,8 +182,8 @@ def _mean_over_animals(design: Design, name: str) -> float:
     weights = np.abs(data.freq)[:, None] * ~np.isnan(values)
     if population.resolve(name)[0] == "varying":
         end = np.where(data.freq < 0, encounters.last, population.steps)
-        if encounters.reports is not None and "1" in data.symbols:
-            end = np.minimum(end, first_true(encounters.reports == data.symbols.index("1")) + 1)
+        if encounters.reports is not None:
+            end = np.minimum(end, first_true(is_death(data.symbols, data.kinds)[encounters.reports]) + 1)
         step = np.array(population.occasions_of(name)) - (design.parameter.at == "occasion")
         weights *= (encounters.first[:, None] <= step) & (step < end[:, None])
     return float(np.nansum(values * weights) / weights.sum())

@@ -23,7 +23,7 @@ from jaxtag.engine.runtime.parallel import run_all
 from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError
 from jaxtag.fitting.fitted import Fitted
-from jaxtag.likelihoods.recovery import is_recovery
+from jaxtag.likelihoods.recovery import has_only_returns
 
 _INDIVIDUAL = (
     "Individual covariates leave most animals alone in their cohort, so the deviance of the histories says nothing of "
@@ -117,7 +117,7 @@ class DevianceTest:
         self.pearson_df: int | None = None
         self.pearson_p_value: float | None = None
         self.pearson_unpooled: float | None = None
-        if is_recovery(fit.model.process) and not structure.has_random_terms:
+        if has_only_returns(fit.model.process) and not structure.has_random_terms:
             self._add_pearson(Residuals(fit), fit.k)
 
     def _dispersion(self, bootstrap: Bootstrap) -> Dispersion:

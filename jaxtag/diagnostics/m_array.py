@@ -21,7 +21,7 @@ from jaxtag.engine.random_effects.averaging import node_count
 from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError
 from jaxtag.formulas.levels import label
-from jaxtag.likelihoods.recovery import is_recovery
+from jaxtag.likelihoods.recovery import has_only_returns
 from jaxtag.simulation.releases import first_codes
 
 NEVER = "never"
@@ -58,7 +58,7 @@ class MArray:
     def __init__(self, structure: Structure, new_apart: bool = False) -> None:
         self._new_apart = new_apart
         self.structure, events, process = structure, structure.events, structure.events.process
-        self.is_recovery, self.steps = is_recovery(process), structure.population.steps
+        self.is_recovery, self.steps = has_only_returns(process), structure.population.steps
         self.group_of, self.groups = groups_of(structure)
         self._kind_of = kinds_of(structure)
         population, encounters = structure.population, structure.population.encounters
@@ -79,7 +79,7 @@ class MArray:
         width = (self._lead + self.steps) * self._slots - len(codes) * (process.layout == "LDLD")
         self.column_step, slot = np.divmod(np.arange(width) - self._lead * self._slots, self._slots)
         self.column_is_capture = slot >= len(reports)
-        words = [{"1": "dead", "3": "let go"}.get(process.reports[each], process.reports[each]) for each in reports]
+        words = [_report_in_words(process.reports[each], population) for each in reports]
         words += [process.codes[each] if len(codes) > 1 else "" for each in codes]
         when = [self.occasions[each] for each in self.column_step + self.column_is_capture]
         named = [f"{label(time)} {words[each]}".strip() for time, each in zip(when, slot, strict=True)]
@@ -267,6 +267,13 @@ def _outcomes(entries: Entries, step: int, each: _Waiting) -> Outcomes:
 
 def _take(waiting: _Waiting, which: np.ndarray) -> _Waiting:
     return _Waiting._make(array[..., which] for array in waiting)
+
+
+def _report_in_words(symbol: str, population: Population) -> str:
+    kinds = population.data.kinds
+    if kinds is not None:
+        return " ".join(filter(None, kinds.split(symbol, population.data.symbols)))
+    return {"1": "dead", "3": "let go"}.get(symbol, symbol)
 
 
 def _occasion_labels(population: Population) -> list[Any]:

@@ -32,6 +32,9 @@ def panels(table: Residuals, kind: str) -> list[Panel]:
     own = [each[array.groups.shape[1] :] if isinstance(each, tuple) else (each,) for each in array.index]
     rows = np.array([" ".join(map(label, each[::-1])) for each in own])
     order = np.unique(np.column_stack([array.row_step, ~array.row_is_unmarked]), axis=0, return_inverse=True)[1].ravel()
+    has_kinds = array.structure.population.data.kinds is not None
+    if array.is_recovery and len(columns) > array.steps + 1 and (has_kinds or len(own[0]) > 1):
+        return _by_return(table, kind, rows, columns)
     found = []
     if len(own[0]) > 1 and len(columns) > _MOST_COLUMNS_BY_CODE:
         when, _, how = np.char.partition(columns, " ").T
@@ -47,6 +50,18 @@ def panels(table: Residuals, kind: str) -> list[Panel]:
             members = members[np.argsort(order[members], kind="stable")]
         by_group.append(_pooled(table, kind, title, members, rows, columns))
     return by_group + [each._replace(by_time=False) for each in found]
+
+
+def _by_return(table: Residuals, kind: str, rows: np.ndarray, columns: np.ndarray) -> list[Panel]:
+    """A recovery matrix for each group and each fleet, cause or stratum of return."""
+    when, _, how = np.char.partition(columns, " ").T
+    found = []
+    for title, groups in _large_enough(table):
+        members = np.flatnonzero(np.isin(table.array.row_group, groups))
+        for name in pd.unique(how[:-1]):
+            heading = ", ".join(filter(None, [title, f"returns: {name}"]))
+            found.append(_pooled(table, kind, heading, members, rows, when, shown=np.isin(how, [name, ""])))
+    return found
 
 
 def _large_enough(table: Residuals) -> list[tuple[str, list[int]]]:
@@ -65,20 +80,29 @@ def _large_enough(table: Residuals) -> list[tuple[str, list[int]]]:
 
 
 def _pooled(
-    table: Residuals, kind: str, title: str, members: np.ndarray, rows: np.ndarray, columns: np.ndarray
+    table: Residuals,
+    kind: str,
+    title: str,
+    members: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    shown: np.ndarray | None = None,
 ) -> Panel:
-    """The sums over the `members` among the rows, and over the columns, that have the same name."""
+    """The sums over the `members` among the rows, and over the columns that are `shown`, that have the same name."""
     array, zero = table.array, table.zero
     (row_of, row_names), (column_of, column_names) = pd.factorize(rows[members]), pd.factorize(columns)
     gather = np.vstack([np.eye(len(row_names))[row_of].T, np.ones(len(members))])
     # The sums leave out the animals that were never seen again.
     spread = np.column_stack([np.eye(len(column_names))[column_of], columns != NEVER])
+    if shown is not None:
+        spread *= shown[:, None]
     seen, fitted, cells, free = (
         gather @ each[members] @ spread
         for each in (table.observed, table.expected, array.exists, array.exists & ~zero.cells)
     )
     forced = free == 0
-    forced[:-1, -1] |= gather[:-1] @ ~zero.rows[members] == 0
+    if shown is None:
+        forced[:-1, -1] |= gather[:-1] @ ~zero.rows[members] == 0
     groups = np.unique(array.row_group[members])
     forced[-1, :-2] |= (~zero.columns[groups]).sum(axis=0) @ spread[:-1, :-2] == 0
     # Cells that were summed can be forced together though not one by one.

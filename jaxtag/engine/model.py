@@ -39,7 +39,7 @@ from jaxtag.engine.structure import Animals, Structure
 from jaxtag.errors import JaxtagError, suggest
 from jaxtag.formulas.levels import listing
 from jaxtag.jax_settings import with_standard_settings
-from jaxtag.likelihoods.recovery import is_recovery
+from jaxtag.likelihoods.recovery import has_only_returns
 from jaxtag.likelihoods.values import arguments
 from jaxtag.limits import MAX_COEFFICIENTS
 
@@ -87,7 +87,7 @@ def _read_by(family: Family, data: Histories, occasions: Any) -> _Shared:
         data=data,
         layout=process.layout,
         occasions=occasion_table(occasions),
-        recaptures=not is_recovery(process),
+        recaptures=not has_only_returns(process),
         sessions=process.sessions,
         groups=family.groups,
         following=Following(family.options.get("visit_every")) if process.followed else None,

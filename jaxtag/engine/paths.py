@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtag.data import Histories
+from jaxtag.data import Histories, Recoveries
 from jaxtag.data.encounters import family_for
 from jaxtag.data.nests import Nests
 from jaxtag.design.follow_up import FollowUp
@@ -171,6 +171,8 @@ def _translate(
         other = family_for(named)
         remedy = f"This family reads {population.layout} histories, and allows {', '.join(known)} there. "
         remedy += "Correct the code" + (f", or use {other}." if other else ", or check the family.")
+        if population.data.kinds is not None or (isinstance(population.data, Recoveries) and named[0].isalpha()):
+            remedy += " To pool the kinds or the strata of the returns, read the data without `kind` or `stratum`."
         if population.data.remarks.maybe_counts:
             remedy += " If the numbers count sightings, read the data with counts=True."
         wrong = f"a history has {' or '.join(map(repr, named[:6]))} {where}"

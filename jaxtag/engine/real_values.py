@@ -54,6 +54,7 @@ class Whole(NamedTuple):
     structural: Callable[..., Any] | None = None
     # For a number that is the catch weighted up, and so is 0 if nothing was caught: what the rows' catch was.
     catch: "Callable[[], Catch] | None" = None
+    counts_animals: bool = True  # on a log link: whether it is an abundance, and not a rate
 
 
 class RealValues(NamedTuple):

@@ -9,12 +9,13 @@ from jaxtag.api.model import Model
 from jaxtag.errors import JaxtagError
 from jaxtag.families.cjs import CJS
 from jaxtag.families.closed import Closed, Huggins, RobustDesign
+from jaxtag.families.fishery import InstantaneousRates
 from jaxtag.families.joint import Barker, Burnham
 from jaxtag.families.jolly_seber import POPAN, Pradel
 from jaxtag.families.known_fate import KnownFate, NestSurvival
 from jaxtag.families.mark_loss import MarkLoss
 from jaxtag.families.multistate import Multievent, Multistate
-from jaxtag.families.recoveries import Brownie, InstantaneousRates, Seber
+from jaxtag.families.recoveries import Brownie, Seber
 
 _BUILT_IN: dict[str, type[Model]] = {
     family.__name__: family

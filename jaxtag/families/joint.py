@@ -12,6 +12,7 @@ from jaxtag.design.parameters import Parameter
 from jaxtag.design.specification import is_constant
 from jaxtag.engine.family import Family
 from jaxtag.errors import JaxtagError
+from jaxtag.families.kinds import GivenKinds, with_causes_of_death, with_given_kinds
 from jaxtag.likelihoods.barker import PROCESS as BARKER
 from jaxtag.likelihoods.burnham import PROCESS as BURNHAM
 
@@ -53,6 +54,8 @@ class Burnham(Model):
         F: The formula for site fidelity: staying in the study area from one occasion to the next.
         emigration: "permanent"; "random", which fixes `F` at 1; or "markov", which adds the probability of return,
             `FPrime`.
+        share: With kinds, the formula for each one's share of the deaths, as log odds against the first.
+        kinds: The causes of death, as in `{"cause": ["hunted", "other"]}`. By default they are those that `kind` read.
         **options: `fixed`, `same`, `links` and `occasions`, as for `Model`.
 
     Example:
@@ -73,11 +76,14 @@ class Burnham(Model):
         method="the joint model for live recaptures and dead recoveries (Burnham 1993)",
     )
 
-    def __init__(self, data: Histories, *, emigration: str = "permanent", **options: Any) -> None:
+    def __init__(
+        self, data: Histories, *, emigration: str = "permanent", kinds: GivenKinds = None, **options: Any
+    ) -> None:
+        data = with_given_kinds(data, kinds, options)
         emigration = one_of("emigration", emigration, list(_EMIGRATION))
         returning = (_F_PRIME,) if emigration == "markov" else ()
         family = replace(self.family, parameters=(*self.family.parameters, *returning))
-        self.family = _restricted(family, emigration, options)
+        self.family = with_causes_of_death(_restricted(family, emigration, options), data.kinds, options)
         super().__init__(data, **options)
 
 

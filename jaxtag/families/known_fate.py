@@ -15,6 +15,7 @@ from jaxtag.design.follow_up import nests_followed_to_age
 from jaxtag.design.parameters import Parameter
 from jaxtag.engine.family import Family
 from jaxtag.errors import JaxtagError
+from jaxtag.families.kinds import ModelWithCauses
 from jaxtag.families.products import Product
 from jaxtag.likelihoods.known_fate import PROCESS
 from jaxtag.limits import MAX_OCCASIONS
@@ -43,7 +44,7 @@ def _planned_nests(values: Any, options: Mapping[str, Any]) -> PlanDefaults:
     return PlanDefaults("LDLD", ["1"], follow=partial(nests_followed_to_age, days), stay=days)
 
 
-class KnownFate(Model):
+class KnownFate(ModelWithCauses):
     """Survival of animals that are followed, as by radio, so that every death is known.
 
     The fit also gives `S_overall`, survival over the whole study. With `S="time"` that is the Kaplan-Meier estimate.
@@ -52,6 +53,8 @@ class KnownFate(Model):
         data: A table of entries, exits and fates, or histories with a pair of digits for each interval: 10 if the
             animal lived through it, 11 if it died, and 00 if it was not followed.
         S: The formula for survival over one unit of time.
+        share: With kinds, the formula for each one's share of the deaths, as log odds against the first.
+        kinds: The causes of death, as in `{"cause": ["hunted", "other"]}`. By default they are those that `kind` read.
         **options: `fixed`, `same`, `links` and `occasions`, as for `Model`.
 
     Example:

@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxtag import limits
 from jaxtag.data.histories import Histories
+from jaxtag.data.kinds import Kinds
 from jaxtag.data.labels import key
 from jaxtag.data.nests import Nests
 from jaxtag.data.origin import Origin
-from jaxtag.data.recoveries import Recoveries
+from jaxtag.data.recoveries import Recoveries, are_plain
 from jaxtag.data.remarks import Remarks
 
 STAMP = "jaxtag {"
@@ -41,10 +42,13 @@ class Options:
     counts: bool | None = None
     by_visit: list[str] | None = None
     released: Any = None
+    kind: str | None = None
+    stratum: str | None = None
     # What the file says of itself.
     days: int = 0  # of a nesting season
     epoch: np.datetime64 = EPOCH
     recoveries: bool = False  # whether histories were written from recovery matrices
+    kinds: Kinds | None = None
     frequency_columns: list[str] | None = None  # one for each group, where their headers are not the groups' labels
     levels: dict[str, list[str] | None] = field(default_factory=dict)  # factors that the file declares
     # The parts of Remarks.
@@ -110,6 +114,7 @@ class Options:
             lists += [each for each in levels.values() if each is not None]
             valid = all(isinstance(each, list) and all(isinstance(text, str) for text in each) for each in lists)
             valid = valid and stored.get("days", 0) in range(limits.MAX_OCCASIONS + 1)
+            self.kinds = Kinds.from_record(stored["kinds"]) if "kinds" in stored else None
         except (ValueError, TypeError, AttributeError, RecursionError):
             valid = False
         if not valid:
@@ -132,7 +137,8 @@ def settings_of(data: Histories) -> dict[str, Any]:
         "layout": None if isinstance(data, Nests) else data.layout,
         "days": days if isinstance(data, Nests) and data.visits.last_checked.max() <= days else None,
         # One file cannot hold two matrices for a group, so such recoveries are written as histories.
-        "form": "recoveries" if isinstance(data, Recoveries) and data.released_alive is not None else None,
+        "form": "recoveries" if isinstance(data, Recoveries) and not are_plain(data) else None,
+        "kinds": data.kinds and data.kinds.as_record(),
         "changing": list(data.remarks.changing) or None,
     }
     return {name: value for name, value in settings.items() if value is not None}

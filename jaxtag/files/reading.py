@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtag.data.histories import Histories, like
+from jaxtag.data.histories import Histories, like, with_kinds
 from jaxtag.data.labels import label
 from jaxtag.data.origin import Origin
 from jaxtag.data.recoveries import Recoveries, are_recoveries
@@ -23,6 +23,7 @@ from jaxtag.files.checks.spelling import check_code_page, check_levels
 from jaxtag.files.columns import number_by_visit
 from jaxtag.files.forms.choice import choose_form
 from jaxtag.files.forms.histories import read_histories
+from jaxtag.files.forms.kinds import with_causes
 from jaxtag.files.forms.logs import read_collar_log, read_nest_log
 from jaxtag.files.forms.matrix import read_matrix
 from jaxtag.files.forms.nests import read_nests
@@ -42,13 +43,13 @@ from jaxtag.files.text import NOT_UTF8, decode, read_bytes
 
 # Each form's reader, what a message calls the form, and the options that only some forms have.
 _FORMS: dict[str, tuple[Callable[[Table], Histories], str, set[str]]] = {
-    "histories": (read_histories, "a table of histories", set()),
+    "histories": (read_histories, "a table of histories", {"kind"}),
     "occasions": (read_occasions, "a table with a column for each occasion", {"counts"}),
     "matrix": (read_matrix, "a recovery matrix", set()),
     "records": (read_records, "field records", {"season", "periods", "step", "day_first", "events"}),
     "nests": (read_nests, "nests", {"season", "day_first", "events"}),
-    "telemetry": (read_telemetry, "a telemetry table", {"season", "day_first", "events", "step"}),
-    "returns": (read_returns, "tag returns", {"season", "day_first", "released"}),
+    "telemetry": (read_telemetry, "a telemetry table", {"season", "day_first", "events", "step", "kind"}),
+    "returns": (read_returns, "tag returns", {"season", "day_first", "released", "kind", "stratum"}),
     "collar log": (read_collar_log, "a log of checks", {"season", "day_first", "events", "step"}),
     "nest log": (read_nest_log, "a log of visits to nests", {"season", "day_first", "events"}),
 }
@@ -76,6 +77,8 @@ def read(
     by_visit: Sequence[str] | None = None,
     released: str | os.PathLike[str] | pd.DataFrame | None = None,
     released_alive: str | os.PathLike[str] | pd.DataFrame | Histories | None = None,
+    kind: str | None = None,
+    stratum: str | None = None,
 ) -> Histories:
     """Read data from a .inp, CSV, TSV or .xlsx file, or from a DataFrame.
 
@@ -110,6 +113,10 @@ def read(
         by_visit: Covariates such as "mass" whose columns mass1, mass2, ... count the occasions, whatever their times.
         released: With a row for each return of a tag, the table of the numbers released by year or date, and by group.
         released_alive: With recovery matrices of harvested fish, the matrices of those let go alive without their tag.
+        kind: The column that says what kind each return or death is, such as "fleet" or "cause". Formulas then know
+            it by that name. It is for tag returns, a table of histories or a telemetry table.
+        stratum: For tag returns, the column that both a release and a return have, such as "region" for
+            `release_region` and `recovery_region`. Formulas then know it as `stratum`.
     """
     call = _recorded(locals())
     origin = _origin(source)
@@ -136,6 +143,8 @@ def read(
         counts=counts,
         by_visit=_names(by_visit, "by_visit", origin),
         released=released,
+        kind=kind,
+        stratum=stratum,
     )
     # A reader fills in the options that its file states, so a second file needs its own.
     others = replace(options, levels={}, notes=[], warnings=[], unusable={}, on_use={}, changing=[])
@@ -188,6 +197,8 @@ def _read(source: Any, options: Options) -> Histories:
         data = _from_table(from_frame(source, options))
     else:
         data = _from_file(Path(source).expanduser(), origin, options)
+    if options.kinds is not None:
+        data = with_kinds(data, options.kinds)
     if options.recoveries and are_recoveries(data):
         rows, data = data.origin, like(data, data.codes, data.symbols, data.freq, np.arange(len(data)), "", Recoveries)
         data.origin = rows
@@ -208,6 +219,7 @@ def _from_file(path: Path, origin: Origin, options: Options) -> Histories:
     content = content if NOT_UTF8 in options.notes else b""
     named_inp = path.suffix.lower() == ".inp"
     if looks_like_inp(text) or (named_inp and not is_table(text, options)):
+        options.forbid(origin, "a .inp file", "kind", "stratum")
         data = read_inp(text, origin.source, options)
     else:
         data = _from_table(from_text(text, origin.source, options, named_inp))
@@ -219,7 +231,7 @@ def _from_table(table: Table) -> Histories:
     table.form = choose_form(table)
     reader, name, own = _FORMS[table.form]
     table.options.forbid(table.origin, name, *sorted(set().union(*(each for *_, each in _FORMS.values())) - own))
-    return reader(table)
+    return reader(table) if table.options.kind is None or table.form == "returns" else with_causes(reader, table)
 
 
 def _names(given: Any, option: str, origin: Origin) -> list[str] | None:

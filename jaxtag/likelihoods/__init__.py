@@ -12,11 +12,12 @@ from jaxtag.likelihoods.barker import barker
 from jaxtag.likelihoods.burnham import burnham
 from jaxtag.likelihoods.cjs import cjs
 from jaxtag.likelihoods.closed import closed, huggins, robust_design
+from jaxtag.likelihoods.fishery import catch_and_release, instantaneous_rates
 from jaxtag.likelihoods.jolly_seber import popan, pradel
 from jaxtag.likelihoods.known_fate import known_fate, nest_survival
 from jaxtag.likelihoods.mark_loss import double_mark_loss, single_mark_loss
 from jaxtag.likelihoods.multistate import multistate
-from jaxtag.likelihoods.recovery import brownie, catch_and_release, instantaneous_rates, seber
+from jaxtag.likelihoods.recovery import brownie, seber
 
 __all__ = [
     "barker",

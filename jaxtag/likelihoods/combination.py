@@ -85,6 +85,11 @@ def combine(
     )
 
 
+def life_of(process: Process) -> Process:
+    """The process without the traits that `combine` gave it."""
+    return life_of(process.transition.pair.life) if isinstance(process.transition, _Transition) else process
+
+
 def _is_for_life(trait: Process) -> bool:
     return trait.transition is Process.transition
 

@@ -164,8 +164,8 @@ class Process:
             raise JaxtagError("a process with first_capture or sessions can have no reports.")
         if self.first_capture and len(self.codes) > 2 and (self.first_capture.unseen or not self.takes(MARKED_IN)):
             raise JaxtagError("a process with first_capture can have only one code.")
-        if self.followed and (len(self.codes) > 2 or "1" not in self.reports or not self.takes(AT_RISK)):
-            raise JaxtagError(f"a followed process needs one code, the report '1', and a transition with {AT_RISK}.")
+        if self.followed and (len(self.codes) > 2 or len(self.reports) < 2 or not self.takes(AT_RISK)):
+            raise JaxtagError(f"a followed process needs one code, a report of death, and a transition with {AT_RISK}.")
 
     def takes(self, name: str) -> bool:
         """Whether any of its functions names this value."""

@@ -1,4 +1,4 @@
-"""The recovery multinomial, and the three ways of writing its survival and recovery rates."""
+"""The recovery multinomial, and Brownie's and Seber's ways of writing its survival and recovery rates."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxtag.design.links import Array, namespace
+from jaxtag.design.links import Array
 from jaxtag.jax_settings import with_standard_settings
 from jaxtag.likelihoods.arrays import total, weighted_log
+from jaxtag.likelihoods.combination import life_of
 from jaxtag.likelihoods.histories import by_step
 from jaxtag.likelihoods.process import Process
 from jaxtag.likelihoods.values import Values, call
@@ -46,6 +47,17 @@ def is_recovery(process: Process) -> bool:
     return isinstance(process.transition, _Fate)
 
 
+def has_only_returns(process: Process) -> bool:
+    """Whether no animal can be recaptured: it is a process of this module, with or without traits such as strata."""
+    return is_recovery(life_of(process))
+
+
+def rates_of(process: Process) -> Rates:
+    """The function that `recovery_process` was given."""
+    assert isinstance(process.transition, _Fate)
+    return process.transition.rates
+
+
 class Cohorts(NamedTuple):
     """When each cohort is exposed, each array [years, cohorts]."""
 
@@ -58,8 +70,7 @@ def recovery_factors(process: Process, values: Values, cohorts: Cohorts) -> Arra
 
     A cell is left as its factors, whose logarithms add, so that a long study cannot underflow.
     """
-    assert isinstance(process.transition, _Fate)
-    S, *returns = call(process.transition.rates, values)
+    S, *returns = call(rates_of(process), values)
     S = jnp.where(cohorts.released, S, 1.0)
     returns = [jnp.where(cohorts.watched, each, 0.0) for each in returns]
     f = total(returns)
@@ -78,59 +89,12 @@ def _seber_rates(S: Array, r: Array) -> tuple[Array, Array]:
     return S, (1 - S) * r
 
 
-def survival(F: Array, M: Array) -> Array:
-    return namespace(F, M).exp(-F - M)
-
-
-def continuous_exploitation(F: Array, M: Array) -> Array:
-    xp = namespace(F, M)
-    Z = F + M
-    # (1 - exp(-Z)) / Z is 0 / 0 at Z = 0, so its series stands in there.
-    small = Z < 1e-5
-    safe = xp.where(small, 1.0, Z)
-    return F * xp.where(small, 1 - Z / 2 + Z * Z / 6, -xp.expm1(-safe) / safe)
-
-
-def pulse_exploitation(F: Array) -> Array:
-    return -namespace(F).expm1(-F)
-
-
-def _continuous_rates(F: Array, M: Array, reporting: Array, retention: Array) -> tuple[Array, Array]:
-    return survival(F, M), retention * reporting * continuous_exploitation(F, M)
-
-
-def _pulse_rates(F: Array, M: Array, reporting: Array, retention: Array) -> tuple[Array, Array]:
-    return survival(F, M), retention * reporting * pulse_exploitation(F)
-
-
-def _continuous_with_release(
-    F: Array, FA: Array, M: Array, reporting: Array, reporting_alive: Array, retention: Array
-) -> tuple[Array, Array, Array]:
-    harvested = continuous_exploitation(F, FA + M)
-    let_go = continuous_exploitation(FA, F + M)
-    return survival(F + FA, M), retention * reporting * harvested, retention * reporting_alive * let_go
-
-
-def _pulse_with_release(
-    F: Array, FA: Array, M: Array, reporting: Array, reporting_alive: Array, retention: Array
-) -> tuple[Array, Array, Array]:
-    # The two kinds of capture compete within the season, before any natural death.
-    harvested = continuous_exploitation(F, FA)
-    let_go = continuous_exploitation(FA, F)
-    return survival(F + FA, M), retention * reporting * harvested, retention * reporting_alive * let_go
-
-
 BROWNIE = recovery_process(_brownie_rates)
 SEBER = recovery_process(_seber_rates)
-FISHERIES = {"continuous": recovery_process(_continuous_rates), "pulse": recovery_process(_pulse_rates)}
-# Jiang et al. (2007). The state "dead" is that of the tag, which is taken off a fish that is let go.
-FISHERIES_WITH_RELEASE = {
-    "continuous": recovery_process(_continuous_with_release, ("1", "3")),
-    "pulse": recovery_process(_pulse_with_release, ("1", "3")),
-}
 
 
-def _matrix_log_likelihood(process: Process, given: dict[str, Any], released: ArrayLike, *matrices: ArrayLike) -> Array:
+def matrix_log_likelihood(process: Process, given: dict[str, Any], released: ArrayLike, *matrices: ArrayLike) -> Array:
+    """That of a matrix of returns for each of the process's reports."""
     returns = [jnp.triu(jnp.asarray(each, dtype=float)).T for each in matrices]
     if len({each.shape for each in returns}) > 1:
         raise ValueError("the two matrices of returns must have the same shape.")
@@ -155,57 +119,10 @@ def brownie(S: ArrayLike, f: ArrayLike, recovered: ArrayLike, released: ArrayLik
 
     `S` has J - 1 values and `f` has J. The result is -inf where the probability of never being seen is negative.
     """
-    return _matrix_log_likelihood(BROWNIE, {"S": S, "f": f}, released, recovered)
+    return matrix_log_likelihood(BROWNIE, {"S": S, "f": f}, released, recovered)
 
 
 @with_standard_settings
 def seber(S: ArrayLike, r: ArrayLike, recovered: ArrayLike, released: ArrayLike) -> Array:
     """Log-likelihood of `recovered` [I, J] out of `released` [I]. `S` and `r` have J values."""
-    return _matrix_log_likelihood(SEBER, {"S": S, "r": r}, released, recovered)
-
-
-@with_standard_settings
-def instantaneous_rates(
-    F: ArrayLike,
-    M: ArrayLike,
-    reporting: ArrayLike,
-    recovered: ArrayLike,
-    released: ArrayLike,
-    retention: ArrayLike = 1.0,
-    fishery: str = "continuous",
-) -> Array:
-    """Log-likelihood of `recovered` [I, J] out of `released` [I]. Each parameter has J values.
-
-    `fishery` is "continuous" or "pulse"; it is a static argument under `jit`.
-    """
-    given = {"F": F, "M": M, "reporting": reporting, "retention": retention}
-    return _matrix_log_likelihood(_fishery(FISHERIES, fishery), given, released, recovered)
-
-
-@with_standard_settings
-def catch_and_release(
-    F: ArrayLike,
-    FA: ArrayLike,
-    M: ArrayLike,
-    reporting: ArrayLike,
-    harvested: ArrayLike,
-    released_alive: ArrayLike,
-    released: ArrayLike,
-    reporting_alive: ArrayLike | None = None,
-    retention: ArrayLike = 1.0,
-    fishery: str = "continuous",
-) -> Array:
-    """Log-likelihood of the tags returned from fish `harvested` and `released_alive`, each [I, J], of `released` [I].
-
-    `FA` is the rate at which fish are let go without their tag. `reporting_alive` is `reporting` unless it is given.
-    The rest is as in `instantaneous_rates`.
-    """
-    given = {"F": F, "FA": FA, "M": M, "reporting": reporting, "retention": retention}
-    given["reporting_alive"] = reporting if reporting_alive is None else reporting_alive
-    return _matrix_log_likelihood(_fishery(FISHERIES_WITH_RELEASE, fishery), given, released, harvested, released_alive)
-
-
-def _fishery(processes: dict[str, Process], fishery: str) -> Process:
-    if fishery not in processes:
-        raise ValueError(f'fishery must be "continuous" or "pulse", not {fishery!r}.')
-    return processes[fishery]
+    return matrix_log_likelihood(SEBER, {"S": S, "r": r}, released, recovered)

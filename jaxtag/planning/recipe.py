@@ -14,7 +14,7 @@ from jaxtag.design.population import occasion_table
 from jaxtag.design.specification import is_constant
 from jaxtag.engine.model import BuiltModel
 from jaxtag.errors import JaxtagError
-from jaxtag.likelihoods.recovery import is_recovery
+from jaxtag.likelihoods.recovery import has_only_returns
 from jaxtag.planning.plan import numbers
 
 # On these links, an offset of log(effort) gives 1 - (1 - p) ** effort and F * effort.
@@ -59,7 +59,7 @@ class Recipe:
         model = self.build(like(data, data.codes, data.symbols, released, rows, data.source), self.options)
         if model.process.layout != data.layout:
             raise JaxtagError(f'{model.family.name} needs layout="{model.process.layout}".')
-        kind = Recoveries if is_recovery(model.process) else type(data)
+        kind = Recoveries if has_only_returns(model.process) else type(data)
         data = like(data, data.codes, data.symbols, released, rows, data.source, kind)
         return data, _with_effort(model, dict(self.options), effort)
 

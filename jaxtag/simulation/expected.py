@@ -11,7 +11,7 @@ from jaxtag.design.distinct import distinct
 from jaxtag.engine.paths import SURVIVOR, Paths
 from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError
-from jaxtag.likelihoods.recovery import is_recovery
+from jaxtag.likelihoods.recovery import has_only_returns
 from jaxtag.simulation.asides import with_asides, without_asides
 from jaxtag.simulation.codes import as_codes, symbols_of
 from jaxtag.simulation.enumeration import Enumeration, TooManyPaths, enumerate_paths
@@ -130,7 +130,7 @@ def whole_histories(structure: Structure, coef: np.ndarray, rows: np.ndarray) ->
         freq[order],
         paths.animal,
         "the expected data",
-        type(data) if is_recovery(process) or process.followed else Histories,
+        type(data) if has_only_returns(process) or process.followed else Histories,
         structure.population.layout,
     )
     return paths, histories

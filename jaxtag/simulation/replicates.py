@@ -186,6 +186,7 @@ def pool_data_sets(data_sets: Sequence[Histories], layout: str) -> tuple[Histori
         initial_age=np.concatenate([data.initial_age for data in data_sets]),
         layout=layout,
         kind=Nests if all(isinstance(data, Nests) for data in data_sets) else Histories,
+        kinds=first.kinds,
     )
     return pooled, counts
 

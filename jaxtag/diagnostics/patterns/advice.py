@@ -11,7 +11,7 @@ from jaxtag.diagnostics.patterns.advice_within import WITHIN_PERIODS
 from jaxtag.diagnostics.patterns.shapes import BETWEEN_PERIODS, MEMORY, Shape
 from jaxtag.engine.model import BuiltModel
 from jaxtag.formulas.levels import label
-from jaxtag.likelihoods.recovery import is_recovery
+from jaxtag.likelihoods.recovery import has_only_returns
 
 PLACES = {
     "diagonal": "first two diagonals",
@@ -43,7 +43,7 @@ class Advice:
     """Words for one model."""
 
     def __init__(self, model: BuiltModel, array: MArray) -> None:
-        self.model, self.is_recovery, self.has_sessions = model, is_recovery(model.process), model.process.sessions
+        self.model, self.is_recovery, self.has_sessions = model, has_only_returns(model.process), model.process.sessions
         self.times, self.occasions = array.times[np.unique(array.period, return_index=True)[1]], array.occasions
         self.names = dict(zip(BETWEEN_PERIODS, _OF_RECOVERIES if self.is_recovery else _OF_RECAPTURES, strict=False))
         self.names |= {pattern: words.name for pattern, words in WITHIN_PERIODS.items()}

@@ -48,6 +48,6 @@ def set_aside_reports(table: Table, name: str) -> None:
     """Leave out a column that is known only of the animals that were reported, and so cannot describe them all."""
     error = (
         f"'{name}' is known only of the animals that were reported, so no model can use it. Reports of every kind "
-        "and place are pooled."
+        "and place are pooled, unless `kind` or `stratum` names the column."
     )
     table.options.set_aside(name, str(table.origin.error(error)), table.origin)

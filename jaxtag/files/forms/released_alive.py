@@ -7,13 +7,13 @@ import numpy as np
 from jaxtag.data.encounters import first_true
 from jaxtag.data.histories import Histories
 from jaxtag.data.labels import label
-from jaxtag.data.recoveries import Cohorts, Recoveries, from_cohorts, matrices_of
+from jaxtag.data.recoveries import Cohorts, Recoveries, are_plain, from_cohorts, matrices_of
 
 
 def with_released_alive(harvested: Histories, alive: Histories) -> Recoveries:
     """Recoveries with both kinds of return, from two sets of matrices of the same releases."""
     for data in (harvested, alive):
-        if not isinstance(data, Recoveries) or data.released_alive is not None:
+        if not isinstance(data, Recoveries) or not are_plain(data):
             raise data.origin.error("with released_alive, each of the two files must hold plain recovery matrices.")
     assert isinstance(harvested, Recoveries) and isinstance(alive, Recoveries)
     (dead, released, examples), (let_go, also_released, others) = matrices_of(harvested), matrices_of(alive)

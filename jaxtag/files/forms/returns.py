@@ -9,20 +9,24 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.data.labels import distinct, key, label, labels_of
-from jaxtag.data.recoveries import Cohorts, Recoveries, from_cohorts
+from jaxtag.data.recoveries import RETURNED_ELSEWHERE, Cohorts, Recoveries, from_cohorts
+from jaxtag.data.symbols import MAX_SYMBOLS
 from jaxtag.files.checks.identities import naming_column
 from jaxtag.files.checks.outcomes import SEVERAL
 from jaxtag.files.checks.unused import Understood, check_unused
 from jaxtag.files.columns import remaining_covariates
 from jaxtag.files.forms.by_animal import set_aside_reports
 from jaxtag.files.forms.histories import own_frequencies
-from jaxtag.files.forms.totals import Totals, read_totals
+from jaxtag.files.forms.kinds import as_symbols, kinds_of, renamed, take_kinds, take_labels
+from jaxtag.files.forms.totals import Totals, read_totals, release_columns
 from jaxtag.files.tables import headers
 from jaxtag.files.tables.table import ROW_NAMES, Table, is_unnamed
 from jaxtag.files.times.seasons import Season, check_early_reports, check_whole, stated_season
 from jaxtag.files.times.years import When, check_years_beside, filled, take_times
+from jaxtag.limits import MAX_STRATA
 
 _COUNT = re.compile(r"n|counts?|(?:n|no|num|number)?(?:of)?(?:recoveries|recovered|returns|returned)|number|total")
+_AT_RECOVERY = "(?:recovery|recovered|return|returned|recapture|recap|harvest|encounter|finding)"
 _LONG_SILENCE = 15  # years without a release or a return, after which a year is likelier mistyped than true
 
 
@@ -32,6 +36,7 @@ def read_returns(table: Table) -> Recoveries:
     table.columns.pop(ROW_NAMES, None)
     season = stated_season(table) or Season()
     totals = None if options.released is None else read_totals(table, season)
+    named_kinds = None if options.kind is None else take_kinds(table)
     release, recovery = _times(table, season)
     recovered = np.isfinite(recovery.year)
 
@@ -40,13 +45,16 @@ def read_returns(table: Table) -> Recoveries:
 
     freq = _frequencies(table, named=_take_tags(table, totals))
     _check_times(table, season, release, recovery, show)
+    released_in, returned_in = (
+        (None, None) if options.stratum is None else _take_strata(table, recovery.year - release.year, totals)
+    )
     if totals is None:
         if recovered.all():
             raise table.origin.error(
                 "every row is a return, but survival cannot be estimated without the tags that never came back. Give "
                 'the numbers released in each year and group, as in released="totals.csv".'
             )
-        cohorts, cohort = _own_cohorts(table, release, recovered, freq)
+        cohorts, cohort = _own_cohorts(table, release, recovered, freq, released_in)
     else:
         remedy = "Fill it in, or delete the row: the totals count the tags that never came back."
         table.origin.refuse([(~recovered, "a return has no time of recovery", remedy)], show)
@@ -57,7 +65,22 @@ def read_returns(table: Table) -> Recoveries:
     _check_span(table, np.concatenate([cohorts.year, recovery.year[recovered]]), release, recovery, show)
     table.origin.check_size(occasions=years)
     cells = cohort[recovered] * years + (recovery.year[recovered] - first).astype(int)
-    counts = np.bincount(cells, freq[recovered], len(cohorts.year) * years).reshape(-1, years)
+
+    def matrix(which: Any) -> np.ndarray:
+        return np.bincount(cells[which], freq[recovered][which], len(cohorts.year) * years).reshape(-1, years)
+
+    symbols = np.full(len(cells), "", dtype=object)
+    if returned_in is not None:
+        cohorts, symbols = _in_strata(table, cohorts, returned_in[recovered])
+    if named_kinds is not None:
+        options.kinds, kinds = kinds_of(table, *named_kinds, recovered, table.origin)
+        symbols = symbols + kinds
+    if len(cells) and symbols[0]:
+        index, found = pd.factorize(symbols)
+        if len(found) + MAX_STRATA >= MAX_SYMBOLS:
+            raise table.origin.error(f"the returns have {len(found)} pairs of a stratum and a kind. Merge some.")
+        cohorts = cohorts._replace(by_symbol={symbol: matrix(index == each) for each, symbol in enumerate(found)})
+    counts = matrix(slice(None))
     cohorts.origin.refuse(
         [
             (
@@ -194,7 +217,9 @@ def _check_span(table: Table, years: np.ndarray, release: When, recovery: When, 
         )
 
 
-def _own_cohorts(table: Table, release: When, recovered: np.ndarray, freq: np.ndarray) -> tuple[Cohorts, np.ndarray]:
+def _own_cohorts(
+    table: Table, release: When, recovered: np.ndarray, freq: np.ndarray, strata: np.ndarray | None
+) -> tuple[Cohorts, np.ndarray]:
     """The tags that share a year of release and all their covariates, and the cohort of each row."""
     frame = remaining_covariates(table, Understood(recovered))
     of_returns = [name for name in frame if frame[name][~recovered].isna().all() and frame[name].notna().any()]
@@ -202,10 +227,20 @@ def _own_cohorts(table: Table, release: When, recovered: np.ndarray, freq: np.nd
     for name in of_returns:
         set_aside_reports(table, name)
     frame = frame.drop(columns=of_returns)
-    cohort, first = _alike([release.year, *(column for _, column in frame.items())])
+    cohort, first = _alike(
+        [release.year, *([] if strata is None else [strata]), *(column for _, column in frame.items())]
+    )
     covariates = frame.iloc[first].reset_index(drop=True)
     year = release.year[first].astype(int)
-    return Cohorts(np.empty(0), np.bincount(cohort, freq), year, covariates, table.origin.take(first)), cohort
+    cohorts = Cohorts(
+        recovered=np.empty(0),
+        released=np.bincount(cohort, freq),
+        year=year,
+        covariates=covariates,
+        origin=table.origin.take(first),
+        released_as=None if strata is None else strata[first],
+    )
+    return cohorts, cohort
 
 
 def _stated_cohorts(table: Table, totals: Totals, release: When) -> tuple[Cohorts, np.ndarray]:
@@ -234,25 +269,74 @@ def _stated_cohorts(table: Table, totals: Totals, release: When) -> tuple[Cohort
             table.options.notes.append(f"Skipped {name.strip('()')}, which has no header.")
     covariates = totals.covariates.iloc[first].reset_index(drop=True)
     year = totals.when.year[first].astype(int)
-    released = np.bincount(listed, totals.released)
-    return Cohorts(np.empty(0), released, year, covariates, totals.table.origin.take(first)), cohort
+    cohorts = Cohorts(
+        recovered=np.empty(0),
+        released=np.bincount(listed, totals.released),
+        year=year,
+        covariates=covariates,
+        origin=totals.table.origin.take(first),
+        released_as=None if totals.stratum is None else totals.groups[totals.stratum][first],
+    )
+    return cohorts, cohort
 
 
 def _group_column(table: Table, name: str, source: str) -> str:
-    """The column of the returns that matches one of the totals, as `release_site` matches `site`."""
-
-    def plain(header: str) -> str:
-        return headers.OF_RELEASE.sub("", key(header))
-
-    found = [each for each in table.columns if plain(each) == plain(name)]
-    # Beside `release_site`, a plain `site` is that of the recovery.
-    found = [each for each in found if plain(each) != key(each)] or found
+    """The column of the returns that matches one of the totals."""
+    found = release_columns(table, name)
     if len(found) != 1:
         raise table.origin.error(
             f"{source} parts the releases by '{name}', so the returns need one column of that name too. Add it, or "
             "delete it from the totals and add their rows up."
         )
     return found[0]
+
+
+def _take_strata(table: Table, years_out: np.ndarray, totals: Totals | None) -> tuple[np.ndarray, np.ndarray]:
+    """The stratum of each row's release, and of its return. A column that the totals match stays in the table."""
+    name = headers.OF_RELEASE.sub("", key(table.options.stratum))
+    release = release_columns(table, name)
+    pattern = re.compile(rf"{_AT_RECOVERY}{re.escape(name)}|{re.escape(name)}(?:at|of)?{_AT_RECOVERY}")
+    recovery = [each for each in table.columns if pattern.fullmatch(key(each))]
+    recovery = recovery or [each for each in table.columns if key(each) == name and each not in release]
+    if len(release) != 1 or len(recovery) != 1:
+        raise table.origin.error(
+            f"stratum needs a column for the {name} of each release, and one for that of each return. Call them "
+            f"'release_{name}' and 'recovery_{name}'."
+        )
+    released_in = take_labels(table, release[0]) if totals is None else labels_of(table.columns[release[0]])
+    returned_in = take_labels(table, recovery[0])
+    recovered = np.isfinite(years_out)
+    table.origin.refuse(
+        [
+            (released_in == "", f"a tag has no '{release[0]}'", "Fill it in."),
+            (
+                recovered & (returned_in == ""),
+                f"a return has no '{recovery[0]}'",
+                "Fill it in. To leave the return out would lower the reporting rate.",
+            ),
+            (~recovered & (returned_in != ""), f"a tag has a '{recovery[0]}' but no time of recovery", "Fill it in."),
+            ((years_out == 0) & (returned_in != released_in) & (returned_in != ""), *RETURNED_ELSEWHERE),
+        ],
+        lambda row: f"released in {released_in[row] or '(empty)'}, recovered in {returned_in[row] or '(empty)'}",
+    )
+    error = f"'{table.options.stratum}' was read as the stratum. In a formula or a condition, write stratum."
+    table.options.unusable[str(table.options.stratum)] = str(table.origin.error(error))
+    return released_in, returned_in
+
+
+def _in_strata(table: Table, cohorts: Cohorts, returned_in: np.ndarray) -> tuple[Cohorts, np.ndarray]:
+    """The releases and the returns, with the symbols of their strata."""
+    assert cohorts.released_as is not None
+    column = str(table.options.stratum)
+    cohorts.origin.refuse([(cohorts.released_as == "", f"a release has no '{column}'", "Fill it in.")], lambda row: "")
+    words = as_symbols(table, column, list({*cohorts.released_as, *pd.unique(returned_in)}), MAX_STRATA)
+    if unreleased := sorted(set(words) - set(cohorts.released_as)):
+        table.options.warn(
+            table.origin,
+            f"tags came back from {', '.join(map(repr, unreleased))}, where none was released. Each is taken for a "
+            "stratum, whose rates rest only on the tags that moved there. Correct any name that is misspelt.",
+        )
+    return cohorts._replace(released_as=renamed(cohorts.released_as, words)), renamed(returned_in, words)
 
 
 def _alike(columns: list[Any]) -> tuple[np.ndarray, np.ndarray]:

@@ -12,6 +12,7 @@ from jaxtag.data.covariates import is_free_text
 from jaxtag.data.labels import key, labels_of
 from jaxtag.files.checks.unused import Understood
 from jaxtag.files.columns import remaining_covariates
+from jaxtag.files.forms.kinds import take_labels
 from jaxtag.files.plain_table import plain_cells
 from jaxtag.files.tables import headers
 from jaxtag.files.tables.table import ROW_NAMES, Table, from_frame
@@ -29,6 +30,7 @@ class Totals(NamedTuple):
     released: np.ndarray
     groups: dict[str, np.ndarray]  # the labels that part the releases, under their headers
     covariates: pd.DataFrame
+    stratum: str | None  # the header among the groups that the option `stratum` names
 
 
 def read_totals(returns: Table, season: Season) -> Totals:
@@ -61,6 +63,10 @@ def read_totals(returns: Table, season: Season) -> Totals:
         check_years_beside(table, role, when)
 
     cells = {name: labels_of(column) for name, column in table.columns.items()}
+    stratum = None
+    if options.stratum is not None:
+        stratum = table.named(next(iter(release_columns(table, options.stratum)), options.stratum), "stratum")
+        cells[stratum] = take_labels(table, stratum)
     again = pd.DataFrame({"": when.cells} | cells).duplicated().to_numpy() & (when.dates is None)
     table.origin.refuse(
         [
@@ -74,8 +80,22 @@ def read_totals(returns: Table, season: Season) -> Totals:
         check_whole(table, season, when.dates, "releases")
     frame = remaining_covariates(table, Understood(), all_needed=True)
     returns.options.initial_age = options.initial_age
-    kept = [name for name in cells if options.covariates is None or options.is_covariate(name) or name in frame]
-    return Totals(table, when, released, {name: cells[name] for name in kept}, frame)
+    kept = [
+        name for name in cells if options.covariates is None or options.is_covariate(name) or name in (*frame, stratum)
+    ]
+    groups = {name: cells[name] for name in kept}
+    return Totals(table=table, when=when, released=released, groups=groups, covariates=frame, stratum=stratum)
+
+
+def release_columns(table: Table, name: str) -> list[str]:
+    """The columns that describe the releases by this name, as `release_site` does by `site`."""
+
+    def plain(header: str) -> str:
+        return headers.OF_RELEASE.sub("", key(header))
+
+    found = [each for each in table.columns if plain(each) == plain(name)]
+    # Beside `release_site`, a plain `site` is that of the recovery.
+    return [each for each in found if plain(each) != key(each)] or found
 
 
 def _counting(names: Sequence[str], stated: Mapping[str, Any]) -> list[str]:

@@ -34,7 +34,8 @@ def aggregate_estimates(values: RealValues, coef: np.ndarray, uncertainty: Uncer
         fixed = values.fixed & (values.whole.variance is None)
         status = np.where(fixed, 3, np.where(confounded, 2, on_limit.astype(int)))
         se = np.where(status == 0, se, np.where(fixed, 0, np.nan))
-        lower, upper = (np.where(fixed, estimate, floor + each) for each in link_limits(above, se, link, level, True))
+        limits = link_limits(above, se, link, level, values.whole.counts_animals)
+        lower, upper = (np.where(fixed, estimate, floor + each) for each in limits)
         lower = np.maximum(lower, np.fmin(values.whole.least, estimate))
     return Estimates(
         estimate=np.where(values.outside, np.nan, estimate), se=se, lcl=lower, ucl=upper, status=STATUSES[status]

@@ -108,7 +108,9 @@ def scale_of(asked: RealValues) -> Scale:
     """The range of a parameter, or of a quantity that its family derives."""
     if asked.derived is not None:
         kind = _KIND_OF_LINK.get(asked.derived.link, "number")
-        return Scale("abundance", asked.whole.floor) if asked.whole is not None and kind == "rate" else Scale(kind)
+        if asked.whole is not None and asked.whole.counts_animals and kind == "rate":
+            return Scale("abundance", asked.whole.floor)
+        return Scale(kind)
     [(quantities, _)] = asked.inputs.values()
     return Scale(quantities.transform.kind)  # type: ignore[arg-type]
 
