@@ -225,7 +225,7 @@ class Model(Holder[BuiltModel]):
         self,
         batch: Sequence[Histories],
         draws: int = 1000,
-        warmup: int = 1000,
+        warmup: int = 300,
         chains: int = 4,
         seed: int = 0,
         priors: Mapping[str, Any] | None = None,
@@ -239,6 +239,7 @@ class Model(Holder[BuiltModel]):
 
         All have the priors of this model, whose defaults take their scale from its own data. The draws of a data set
         depend on the seed and on its place in the batch. One that cannot be sampled is flagged, and harms no other.
+        The warm-up is short by default, as each chain starts from the normal approximation of its own posterior.
         """
         from jaxtag.api.batch_posterior import BatchPosterior
         from jaxtag.bayes.sampled_batch import sample_batch
@@ -269,7 +270,7 @@ class Model(Holder[BuiltModel]):
         """Simulation-based calibration: `n` times, draw from the prior, simulate this study, and sample the posterior.
 
         If the sampler is right, each true value's rank among its posterior draws is uniform. The other arguments are
-        those of `sample_batch`.
+        those of `sample_batch`, with the defaults of `sample`.
         """
         from jaxtag.api.batch_posterior import Calibration
         from jaxtag.bayes.calibration import calibrate

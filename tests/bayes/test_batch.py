@@ -15,7 +15,7 @@ from jaxtag.bayes import calibration, runs
 from jaxtag.bayes.batch import sample_each
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*did not converge:jaxtag.JaxtagWarning")
-# Those of the posterior `constant`, so that these tests share its programs.
+# Those of the posterior `constant`, so that these tests share its programs. So is the warm-up of 1,000.
 PRIORS = {"p": "Beta(30, 30)"}
 
 
@@ -46,7 +46,7 @@ def batch(prior):
 
 @pytest.fixture(scope="module")
 def posteriors(model, batch):
-    return model.sample_batch(batch, chains=2, priors=PRIORS)
+    return model.sample_batch(batch, warmup=1000, chains=2, priors=PRIORS)
 
 
 def test_replicate_i_comes_from_draw_i(model, prior, batch):
@@ -97,7 +97,7 @@ def test_the_summary_judges_each_by_its_own_truth(model, prior, batch, posterior
 def test_a_failure_harms_no_other_on_an_executor(model, batch, posteriors, compilations):
     shorter = jt.Histories(["110", "101"], layout="LLLL")
     with pytest.warns(jt.JaxtagWarning, match="1 of the 6 data sets could not be sampled"):
-        found = model.sample_batch([shorter, *batch[1:]], chains=2, priors=PRIORS, executor=Elsewhere())
+        found = model.sample_batch([shorter, *batch[1:]], warmup=1000, chains=2, priors=PRIORS, executor=Elsewhere())
     assert not {"jit(_stretch)", "jit(_with_gradients)"} & set(compilations)
     assert list(found.errors) == [0] and "occasions" in found.errors[0] and not found.converged[0]
     assert found.real("p")["status"].tolist() == ["failed"] + ["ok"] * 5 and np.isnan(found.coef[0]).all()

@@ -40,6 +40,9 @@ def cases():
         "MarkLoss": lambda: jt.MarkLoss(releases(4, 40, codes=["++"]), permanent=False),
         "Multistate": lambda: jt.Multistate(releases(4, 30, codes="AB")),
         "RobustDesign": lambda: jt.RobustDesign(releases(6, 25, intervals=[0, 1, 0, 1, 0]), abundance="huggins"),
+        "Multievent": lambda: jt.Multievent(releases(4, 30, codes="AB")),
+        "CJS-mixture": lambda: jt.CJS(releases(6, 40), p="mixture"),
+        "Pradel-sessions": lambda: jt.Pradel(releases(6, 25, intervals=[0, 1, 0, 1, 0])),
         "CJS-animals": lambda: jt.CJS(releases(5, 15), p="1 + (1 | animal)"),
     }
 
