@@ -129,3 +129,42 @@ days = {"FirstFound": found, "LastPresent": present, "LastChecked": present + 4 
 nests = pd.DataFrame({name: pd.Timestamp("2022-05-01") + pd.to_timedelta(each, "D") for name, each in days.items()})
 nests = nests.assign(Fate=failed.astype(int), AgeFound=age + 1, habitat=habitat)
 nests.sort_values("FirstFound", kind="stable").to_csv(FOLDER / "nests.csv", index=False, lineterminator="\n")
+
+
+def keep_returns(name, totals, kind, chances, seed):
+    """A row for each return, and the totals. `chances` gives a release's survival and returns by year and kind."""
+    generator = np.random.default_rng(seed)
+    rows = []
+    for release in totals.to_dict("records"):
+        at_large = release.pop("released")
+        first = release.pop("year")
+        for year in range(first, totals["year"].max() + 1):
+            S, returns = chances(year, **release)
+            *counts, at_large, _ = generator.multinomial(at_large, [*returns.values(), S, 0])
+            for level in np.repeat(list(returns), counts):
+                rows.append(release | {"release_year": first, "recovery_year": year} | ({kind: level} if kind else {}))
+    pd.DataFrame(rows).to_csv(FOLDER / f"{name}.csv", index=False, lineterminator="\n")
+    totals.to_csv(FOLDER / f"{name}_totals.csv", index=False, lineterminator="\n")
+
+
+def yearly(years, column, numbers):
+    rows = [(year, level, number) for level, number in numbers.items() for year in years]
+    return pd.DataFrame(rows, columns=["year", column, "released"])
+
+
+def hunted(year, reward):
+    """Mallards with a survival of 0.62. Hunters report 60% of standard bands, and every reward band."""
+    harvest = [0.10, 0.12, 0.09, 0.11, 0.14, 0.12][year - 2018]
+    return 0.62, {"shot": harvest * (1 if reward == "yes" else 0.6)}
+
+
+def fished(year, reward):
+    """Cod with a natural mortality of 0.2, which shed their tags at a rate of 0.1."""
+    F = np.array([0.2, 0.1]) * [0.8, 1.0, 1.4, 1.1, 0.9][year - 2019]
+    Z = F.sum() + 0.2 + 0.1
+    reporting = 1 if reward == "high" else np.array([0.3, 0.6])
+    return np.exp(-Z), dict(zip(["net", "rod"], reporting * F / Z * (1 - np.exp(-Z)), strict=True))
+
+
+keep_returns("mallards", yearly(range(2018, 2024), "reward", {"no": 800, "yes": 250}), None, hunted, seed=2)
+keep_returns("cod", yearly(range(2019, 2024), "reward", {"none": 600, "high": 200}), "fleet", fished, seed=1)

@@ -19,7 +19,7 @@ def test_the_command_writes_every_file_and_each_reads_as_its_example(tmp_path):
     assert write_examples(folder) == write_examples(folder) == 0
     assert sorted(path.name for path in folder.iterdir()) == sorted(path.name for path in FOLDER.iterdir())
     for name, each in EXAMPLES.items():
-        written = jt.read(folder / each.file, released_alive=each.released_alive and folder / each.released_alive)
+        written = jt.read(folder / each.file, **each.options(folder))
         assert written.to_frame().equals(jt.example(name).to_frame())
         assert f'"{name}"' in jt.example.__doc__
 

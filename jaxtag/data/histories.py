@@ -114,7 +114,7 @@ class Histories(Rows):
 
         A digit is itself and "." is -1. Marks are numbered in the order "+", "-", or "++", "+-", "-+", "--". Strata
         are numbered from 1 in the order of `strata`, which by default is that of the alphabet. For nests the array has
-        their visits.
+        their visits. A death of any kind or stratum is 1.
         """
         return as_integers(self.codes, self.symbols, strata, self.likely_layout == "LDLD", self.origin)
 

@@ -19,6 +19,10 @@ def as_integers(
         strata = next((marks for marks in _MARKS if seen <= set(marks)), sorted(seen))
     numbers = {symbol: int(symbol) for symbol in symbols if symbol.isdecimal()} | {".": -1}
     integers = np.array([numbers.get(symbol, 0) for symbol in symbols])[codes]
+    if in_pairs:
+        # The functions know no kinds of death, and no strata of return.
+        is_named = np.array([symbol not in numbers for symbol in symbols])
+        integers[:, 1::2][is_named[codes[:, 1::2]]] = 1
     if strata is not None:
         places = {str(name): place for place, name in enumerate(strata, 1)}
         if unknown := sorted(seen - places.keys()):

@@ -170,9 +170,10 @@ def _translate(
         named = [symbols[index] for index in found]
         other = family_for(named)
         remedy = f"This family reads {population.layout} histories, and allows {', '.join(known)} there. "
-        remedy += "Correct the code" + (f", or use {other}." if other else ", or check the family.")
-        if population.data.kinds is not None or (isinstance(population.data, Recoveries) and named[0].isalpha()):
-            remedy += " To pool the kinds or the strata of the returns, read the data without `kind` or `stratum`."
+        if named[0][0].isalpha() and (population.data.kinds or isinstance(population.data, Recoveries)):
+            remedy += "To pool the kinds or the strata of the returns, read the data without `kind` or `stratum`."
+        else:
+            remedy += "Correct the code" + (f", or use {other}." if other else ", or check the family.")
         if population.data.remarks.maybe_counts:
             remedy += " If the numbers count sightings, read the data with counts=True."
         wrong = f"a history has {' or '.join(map(repr, named[:6]))} {where}"

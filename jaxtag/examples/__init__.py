@@ -13,21 +13,32 @@ FOLDER = Path(__file__).parent / "data"
 
 
 class Example(NamedTuple):
-    """A file in `FOLDER`, what it holds, and any second file of fish released alive."""
+    """A file in `FOLDER`, what it holds, and any second file that goes with it."""
 
     file: str
     about: str
     released_alive: str | None = None
+    released: str | None = None
+    kind: str | None = None
+
+    def options(self, folder: Path) -> dict[str, Any]:
+        """What `read` needs, where the files are in this folder."""
+        files = {"released_alive": self.released_alive, "released": self.released}
+        return {option: folder / name for option, name in files.items() if name} | {"kind": self.kind}
 
 
 EXAMPLES = {
     "bass": Example("bass.csv", "tag returns from a fishery with catch and release", "bass_released.csv"),
     "birds": Example("birds.inp", "live recaptures of a songbird, by sex"),
+    "cod": Example("cod.csv", "a row for each tag that two fleets returned", released="cod_totals.csv", kind="fleet"),
     "deer": Example("deer.csv", "a year of radio collars, with dates of entry and exit, and fates"),
     "ducks": Example("ducks.csv", "recaptures at three moult sites, and recoveries by hunters"),
     "fish": Example("fish.csv", "a matrix of tag returns"),
     "frogs": Example("frogs.csv", "field records of frogs, caught on several nights of each breeding season"),
     "geese": Example("geese.csv", "recaptures, resightings and recoveries, by sex"),
+    "mallards": Example(
+        "mallards.csv", "a row for each band recovery, with reward bands", released="mallards_totals.csv"
+    ),
     "nests": Example("nests.csv", "visits to nests in two habitats"),
     "seals": Example("seals.csv", "recaptures of seals with two tags, of which half are also branded"),
     "turtles": Example("turtles.csv", "yearly captures in an open population, by sex"),
@@ -52,9 +63,7 @@ def example(name: str, **options: Any) -> Histories:
     chosen = EXAMPLES.get(known.get(name, name)) if isinstance(name, str) else None
     if chosen is None:
         raise JaxtagError(f"There is no example called {name!r}. {suggest(str(name), EXAMPLES)}")
-    if chosen.released_alive:
-        options.setdefault("released_alive", FOLDER / chosen.released_alive)
-    return read(FOLDER / chosen.file, **options)
+    return read(FOLDER / chosen.file, **chosen.options(FOLDER) | options)
 
 
 if example.__doc__:
@@ -70,6 +79,8 @@ def write_examples(folder: str | os.PathLike[str]) -> dict[Path, str]:
         about[each.file] = each.about
         if each.released_alive:
             about[each.released_alive] = f"the fish of {each.file} that were released alive"
+        if each.released:
+            about[each.released] = f"the numbers released for {each.file}"
     target = Path(folder).expanduser()
     try:
         target.mkdir(parents=True, exist_ok=True)

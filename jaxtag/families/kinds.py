@@ -65,6 +65,7 @@ def by_kind(family: Family, kinds: Kinds, names: Sequence[str], options: Mapping
         parameters=parameters,
         options={**family.options, "kinds": kinds.as_record()},
         captions={**family.captions, first: ", ".join(filter(None, [family.captions.get(first), of_each]))},
+        method=f"{family.method}, with the reports parted by {kinds.variable}",
         cautions=partial(_alike_in_every_kind, kinds),
     )
 

@@ -202,3 +202,12 @@ def test_one_command_ranks_the_108_bear_models(jaxtag, reference):
     assert record["shown"]["formulas"]["tau"] == "I(tag1+tag2)+tagAge:I(tag1+tag2)+tag1:tag2"
     survival = [row["estimate"] for row in record["shown"]["real"]["Phi"]]
     np.testing.assert_allclose(survival, [0.772, 0.099, 0.806, 0.396], atol=0.00051)
+
+
+def test_fleets_are_read_and_simulated(jaxtag):
+    described = jaxtag("describe cod.csv --released cod_totals.csv --kind fleet --json").json
+    returned = Path("cod.csv").read_text("utf-8").count(",rod")
+    assert sum(each["dead: rod"] for each in described["occasions"]) == returned
+    values = "--value F=0.2,0.1 --value M=0.2 --fix reporting=0.5 --fishery 0.25,0.5"
+    assert jaxtag(f"simulate instantaneous-rates --releases 99,99 --kinds fleet=net,rod {values} -o s.csv").status == 0
+    assert jt.read("s.csv").kinds == ("fleet", ("net", "rod"))

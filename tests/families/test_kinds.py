@@ -127,6 +127,15 @@ def test_a_plan_with_regions_and_fleets_expects_the_returns_of_each():
     assert counts["east,0,0,westrod"] == pytest.approx(1000 * np.exp(-0.5) * 0.25 * (1 - np.exp(-0.3)) / 6)
 
 
+@pytest.mark.slow
+def test_non_mixing_is_diagnosed_across_regions():
+    releases = {"stratum": {"east": [1500] * 4, "west": [1500] * 4}}
+    values = {"F": [0.15, 0.35], "M": 0.2, "Psi": [0.8, 0.2, 0.2, 0.8]}
+    study = jt.Study(jt.InstantaneousRates, releases, values, F="I(tagAge > 0)", fixed={"reporting": 0.5})
+    fit = jt.InstantaneousRates(study.simulate(seed=1)[0], fixed={"reporting": 0.5}).fit()
+    assert "Pattern found: first two diagonals" in str(fit.diagnose(n=39, seed=1))
+
+
 def test_selectivity_has_an_intercept_only_on_a_logit_link():
     fish = jt.example("fish")
 

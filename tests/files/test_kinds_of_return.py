@@ -39,6 +39,7 @@ def test_returns_have_their_stratum_and_kind():
     assert counts(data) == EXPECTED
     assert data.recovered.tolist() == [[1, 2], [0, 1]]
     assert data.released.tolist() == [30, 30]
+    assert (data.freq @ data.to_array()[:, 1::2]).tolist() == [1, 3]
     assert any("'North Sea' is called NorthSea" in note for note in data.notes)
     with pytest.raises(jt.JaxtagError, match="write stratum"):
         jt.InstantaneousRates(data, F="region")
