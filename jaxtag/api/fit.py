@@ -1,7 +1,7 @@
 """The result of fitting one model by maximum likelihood."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any, Self
 
@@ -134,15 +134,27 @@ class Fit(Holder[Fitted], Result):
         self._warn_unless_converged()
         return self._record.table(name, {} if newdata is None else newdata, level, interval)
 
-    def derive(self, function: Callable[..., Any], *, level: float = 0.95, interval: str = "auto") -> pd.DataFrame:
+    def derive(
+        self,
+        function: Callable[..., Any],
+        newdata: Any = None,
+        *,
+        outside: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        interval: str = "auto",
+    ) -> pd.DataFrame:
         """A function of the real parameters, with its delta-method standard error.
 
         The function names the parameters that it needs, as in `lambda Phi: Phi.prod()`, and gets each as an array
-        with the rows of `real`. With one argument of another name it gets a dict of them all. It may return one number
-        or several. The interval is symmetric, or a profile: as in `real`, and where the function is far from straight.
+        with the rows of `real`, or of `newdata`. With one argument of another name it gets a dict of them all. It may
+        return one number, several, or a dict, whose keys label the rows. The interval is symmetric, or a profile: as
+        in `real`, and where the function is far from straight.
+
+        `outside` has estimates from other studies, each with its standard error, as in `{"young": (0.8, 0.1)}`. The
+        function takes them by name, and they count as normal and independent.
         """
         self._warn_unless_converged()
-        return self._record.derive(function, level, interval)
+        return self._record.derive(function, level, interval, newdata, outside)
 
     def simulate(self, n: int = 1, *, seed: int | None = None, new_effects: bool = False) -> Batch:
         """`n` data sets with the real first releases and covariates, and fates drawn from the fitted model.

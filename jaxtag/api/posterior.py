@@ -1,6 +1,6 @@
 """The results of sampling one model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from jaxtag.bayes.draws import Drawn
 from jaxtag.bayes.posterior import Sampled
 from jaxtag.bayes.sampling import Chains
 from jaxtag.data import Histories
+from jaxtag.engine.user_function import UserFunction
 from jaxtag.errors import JaxtagError
 from jaxtag.output import summaries
 from jaxtag.output.page import Page
@@ -72,9 +73,16 @@ class Draws(Holder[Any], Printed):
         """The draws [draws of all chains, rows] behind `real(name)`, or behind `predict(name, newdata)`."""
         return self._record.values(name, newdata)
 
-    def derive(self, function: Callable[..., Any], *, level: float = 0.95) -> pd.DataFrame:
-        """A function of the real parameters, taken at each draw. It is written as for `Fit.derive`."""
-        return self._record.derive(function, level)
+    def derive(
+        self,
+        function: Callable[..., Any],
+        newdata: Any = None,
+        *,
+        outside: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """A function of the real parameters and any `outside` estimates, taken at each draw. See `Fit.derive`."""
+        return self._record.derive(UserFunction(function, self._record.model.names, newdata, outside), level)
 
     def simulate(self, n: int = 1, *, seed: int | None = None, new_effects: bool = False) -> Batch:
         """`n` predictive data sets, each from another of the draws. See `Fit.simulate`.

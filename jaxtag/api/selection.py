@@ -4,7 +4,7 @@ import inspect
 import math
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -18,6 +18,7 @@ from jaxtag.arguments import one_of, whole_number
 from jaxtag.data import Histories
 from jaxtag.engine.model import sharing
 from jaxtag.engine.runtime.parallel import progress_bar
+from jaxtag.engine.user_function import UserFunction
 from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.fitting import comparison
 from jaxtag.fitting.fitted import Fitted
@@ -90,6 +91,21 @@ class Selection(Holder[Ranking], Result):
         Where models with weight need profile limits, the interval is from the weighted tails of their profiles.
         """
         return self._record.average(name, newdata, level, interval)
+
+    def derive(
+        self,
+        function: Callable[..., Any],
+        newdata: Any = None,
+        *,
+        outside: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        interval: str = "auto",
+    ) -> pd.DataFrame:
+        """A function of the real parameters, as in `Fit.derive`, taken in each model and then averaged by weight.
+
+        Without `newdata`, it gets each parameter with the rows of `average`, which are the same in every model.
+        """
+        return self._record.derive(UserFunction(function, self._record.names, newdata, outside), level, interval)
 
     @property
     def warnings(self) -> list[str]:

@@ -1,6 +1,5 @@
 """Draws of a model's coefficients, from its prior or its posterior, and the tables that are made of them."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +14,7 @@ from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.random_effects.averaging import asks_for_levels, with_loadings
 from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.real_values import RealValues
+from jaxtag.engine.user_function import UserFunction
 from jaxtag.fitting.intervals.wald import normal_quantile
 from jaxtag.simulation.replicates import Replicates, simulate
 
@@ -111,15 +111,12 @@ class Drawn:
     def values(self, name: str, newdata: Any = None) -> np.ndarray:
         return np.concatenate(self._draws_for(name, newdata, self.model.real_values(name, newdata)))
 
-    def derive(self, function: Callable[..., Any], level: float = 0.95) -> pd.DataFrame:
-        names, of_real = self.model.taken_by(function)
-        tables = {name: self.values(name) for name in names}
-        each_draw = (dict(zip(tables, rows, strict=True)) for rows in zip(*tables.values(), strict=True))
-        results = np.array([of_real(real) for real in each_draw], dtype=float)
+    def derive(self, function: UserFunction, level: float = 0.95) -> pd.DataFrame:
+        labels, results = function.over_draws({name: self.values(name, function.newdata) for name in function.names})
         columns = _summary(results.reshape(*self.internal.shape[:2], -1), level)
-        return pd.DataFrame(columns).assign(status=self._status_of(function, columns["se"]))
+        return labels.assign(**columns, status=self._status_of(function, columns["se"]))
 
-    def _status_of(self, function: Callable[..., Any], se: np.ndarray) -> np.ndarray:
+    def _status_of(self, function: UserFunction, se: np.ndarray) -> np.ndarray:
         return np.where(se == 0, "fixed", np.where(np.isnan(se), "confounded", "ok")).astype(object)
 
     def replicates(self, n: int, seed: int | None, new_effects: bool = False) -> tuple[np.ndarray, Replicates]:

@@ -16,6 +16,7 @@ from jaxtag.bayes.priors.sites import Priors
 from jaxtag.bayes.sampling import Chains
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.real_values import RealValues
+from jaxtag.engine.user_function import UserFunction
 from jaxtag.fitting.identifiability import Redundancy
 from jaxtag.fitting.maximum_likelihood import estimator_of
 from jaxtag.fitting.random_effects.cautions import model_cautions
@@ -46,13 +47,12 @@ class Sampled(Drawn):
     def _confounded(self, asked: RealValues) -> np.ndarray:
         return self._moves_on_ridge(asked.structural.values) | super()._confounded(asked)
 
-    def _status_of(self, function: Callable[..., Any], se: np.ndarray) -> np.ndarray:
-        names, of_real = self.model.taken_by(function)
+    def _status_of(self, function: UserFunction, se: np.ndarray) -> np.ndarray:
+        tables = {name: self.model.real_values(name, function.newdata).structural for name in function.names}
 
         def values(points: np.ndarray) -> np.ndarray:
-            tables = {name: self.model.real_values(name).structural.values(points) for name in names}
-            each = (dict(zip(tables, rows, strict=True)) for rows in zip(*tables.values(), strict=True))
-            return np.array([of_real(real) for real in each], dtype=float).reshape(len(points), -1)
+            outside = function.outside_at(np.zeros((len(points), function.outside_count)))
+            return function.at_each({name: asked.values(points) for name, asked in tables.items()} | outside)
 
         return np.where(self._moves_on_ridge(values), "confounded", super()._status_of(function, se))
 

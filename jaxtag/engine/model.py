@@ -1,6 +1,6 @@
 """A built model: a family's declaration, some data, and a design for each parameter. Every feature works from one."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
@@ -233,18 +233,6 @@ class BuiltModel:
     def designs_of(self, name: str) -> list[Design]:
         """The designs of the `sources` of a real value."""
         return [self.structure.by_name[each][0] for each in self.sources(name)]
-
-    def taken_by(self, function: Callable[..., Any]) -> tuple[list[str], Callable[[dict[str, Any]], Any]]:
-        """The real values that a user's function takes, and the function on a dict of them."""
-        known, wanted = self.names, arguments(function)
-        required = [name for name, needed in (wanted or {}).items() if needed or name in known]
-        if len(required) == 1 and required[0] not in known:
-            if len(required[0]) > 1 and required[0].lower() in map(str.lower, known):
-                self.sources(required[0])  # refuses phi for Phi
-            return known, function
-        if wanted is not None and not required:
-            raise JaxtagError(f"the function must take at least one of the parameters {', '.join(known)}.")
-        return required if wanted else known, lambda real: function(**real)
 
     def real_values(self, name: str, newdata: Any = None) -> RealValues:
         """The distinct values of a parameter, or those for new data."""

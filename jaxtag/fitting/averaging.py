@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxtag.engine.model import common_rows
 from jaxtag.engine.runtime.parallel import progress_bar
+from jaxtag.engine.user_function import UserFunction
 from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.fitting.cautions import rows_in_words
 from jaxtag.fitting.fitted import Fitted
@@ -29,20 +30,52 @@ from jaxtag.fitting.intervals.wald import STATUSES, Estimates, normal_quantile
 NEGLIGIBLE = 0.01
 # The lightest models, up to this share of one tail together, are left out of a profile interval.
 _TOO_LIGHT = 0.1
+_WEIGHTLESS = 1e-9
 
 
 def average(
     fits: Sequence[Fitted], weights: np.ndarray, name: str, newdata: Any, level: float, method: str
 ) -> pd.DataFrame:
     """The work of `Selection.average`. The fits are in order of weight."""
-    if 0 < len(lacking := [fit for fit in fits if name not in fit.model.names]) < len(fits):
-        raise JaxtagError(f"{lacking[0].model.title} has no {name}. Average it over a set whose models all have one.")
+    require_in_all(fits, name)
     if newdata is None:
         newdata = common_rows([fit.model for fit in fits], name)
     asked = [fit.model.real_values(name, newdata) for fit in fits]
     subjects = [fit.subject(one, level) for fit, one in zip(fits, asked, strict=True)]
+    return _average_of(fits, weights, subjects, name, asked[0].labels, level, method)
+
+
+def average_of_function(
+    fits: Sequence[Fitted], weights: np.ndarray, function: UserFunction, level: float, method: str
+) -> pd.DataFrame:
+    """The work of `Selection.derive`: the function within each model, on the same rows, and then its average."""
+    rows = {}
+    for name in function.names:
+        require_in_all(fits, name)
+        rows[name] = common_rows([fit.model for fit in fits], name) if function.newdata is None else function.newdata
+    # A model with next to no weight moves no digit, and each costs a compilation.
+    fits = [fit.with_outside(function) for fit, weight in zip(fits, weights, strict=True) if weight > _WEIGHTLESS]
+    labels, subjects = zip(*(fit.function_subject(function, rows, level) for fit in fits), strict=True)
+    return _average_of(fits, weights[: len(fits)], subjects, "the function", labels[0], level, method)
+
+
+def require_in_all(fits: Sequence[Fitted], name: str) -> None:
+    """Refuse a parameter that only some of the models have."""
+    if 0 < len(lacking := [fit for fit in fits if name not in fit.model.names]) < len(fits):
+        raise JaxtagError(f"{lacking[0].model.title} has no {name}. Average it over a set whose models all have one.")
+
+
+def _average_of(
+    fits: Sequence[Fitted],
+    weights: np.ndarray,
+    subjects: Sequence[Subject],
+    name: str,
+    labels: pd.DataFrame,
+    level: float,
+    method: str,
+) -> pd.DataFrame:
     found, usable = _wald_average(subjects, weights, level)
-    table = asked[0].labels.assign(**found._asdict(), interval=usual_method(subjects[0]))
+    table = labels.assign(**found._asdict(), interval=usual_method(subjects[0]))
     if method == "wald":
         return table
 
@@ -90,16 +123,16 @@ def average(
     table = table.assign(lcl=subjects[0].limited(lower, found.estimate), ucl=upper, interval=interval)
     if loose.any():
         message = (
-            f"The average of {rows_in_words(name, asked[0].labels, np.flatnonzero(loose))} gives weight to a model in "
+            f"The average of {rows_in_words(name, labels, np.flatnonzero(loose))} gives weight to a model in "
             "which the data hardly bound it from above. Only its lower limit can be relied on."
         )
-        warnings.warn(message, JaxtagWarning, stacklevel=4)
+        warnings.warn(message, JaxtagWarning, stacklevel=5)
     if len(small := np.flatnonzero(understates(table, normal_quantile(level)))):
         message = (
-            f"The average of {rows_in_words(name, asked[0].labels, small)} rests on fits that lie on or near a "
+            f"The average of {rows_in_words(name, labels, small)} rests on fits that lie on or near a "
             "boundary, so its standard error is too small. Use its interval, which is from the models' profiles."
         )
-        warnings.warn(message, JaxtagWarning, stacklevel=4)
+        warnings.warn(message, JaxtagWarning, stacklevel=5)
     return table
 
 

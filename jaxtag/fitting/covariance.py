@@ -8,7 +8,7 @@ estimate. A quantity with gradient g then has variance g' cov g, provided that g
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import block_diag, lapack
 
 from jaxtag.fitting.identifiability import Redundancy
 from jaxtag.numerics import CONFOUNDED_SHARE, CURVATURE_FLOOR, least_curvature
@@ -80,6 +80,16 @@ class Uncertainty(NamedTuple):
             ridge=self.ridge[..., span, :],
             redundancy=redundancy,
             flat=self.flat_directions,
+        )
+
+    def with_scores(self, count: int) -> "Uncertainty":
+        """With so many more coefficients, which are independent and standard normal."""
+        below = ((0, count), (0, 0))
+        point, directions = self.redundancy
+        return self._replace(
+            root=block_diag(self.root, np.eye(count)),
+            ridge=np.pad(self.ridge, below),
+            redundancy=Redundancy(np.pad(point, (0, count)), np.pad(directions, below)),
         )
 
     @property

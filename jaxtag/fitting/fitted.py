@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -11,7 +11,9 @@ import pandas as pd
 
 from jaxtag.engine.abundance import catch_of, counts_animals
 from jaxtag.engine.model import BuiltModel
+from jaxtag.engine.random_effects.averaging import asks_for_levels
 from jaxtag.engine.real_values import RealValues
+from jaxtag.engine.user_function import UserFunction
 from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.fitting.cautions import cautions, require_maximum, too_few_recaptures, unbounded
 from jaxtag.fitting.intervals.choice import PROFILE, Chosen, Intervals, method_of, parameter_subjects
@@ -101,9 +103,42 @@ class Fitted:
     def subject(self, values: RealValues, level: float) -> Subject:
         return real_subject(values, self.solution.coef, self.solution.uncertainty, level)
 
-    def derive(self, function: Callable[..., Any], level: float = 0.95, interval: Any = None) -> pd.DataFrame:
-        subject = function_subject(self.model, function, self.solution.coef, self.solution.uncertainty, level)
-        return pd.DataFrame(self.chosen(subject, level, interval)._asdict())
+    def derive(
+        self,
+        function: Callable[..., Any],
+        level: float = 0.95,
+        interval: Any = None,
+        newdata: Any = None,
+        outside: Any = None,
+    ) -> pd.DataFrame:
+        asked = UserFunction(function, self.model.names, newdata, outside)
+        fit = self.with_outside(asked)
+        labels, subject = fit.function_subject(asked, dict.fromkeys(asked.names, asked.newdata), level)
+        return labels.assign(**fit.chosen(subject, level, interval)._asdict())
+
+    def with_outside(self, function: UserFunction) -> Self:
+        """This fit with a coefficient more for each outside estimate, so that its profiles vary those too."""
+        if not (count := function.outside_count):
+            return self
+        solution = self.solution._replace(
+            coef=np.pad(self.solution.coef, (0, count)), uncertainty=self.solution.uncertainty.with_scores(count)
+        )
+        return type(self)(self.model, solution)
+
+    def function_subject(
+        self, function: UserFunction, rows: Mapping[str, Any], level: float
+    ) -> tuple[pd.DataFrame, Subject]:
+        """With its labels, for a fit `with_outside`. `rows` has the new data, or None, of each parameter."""
+        structure = self.model.structure
+        if structure.latent and any(asks_for_levels(structure, self.model.sources(name), rows[name]) for name in rows):
+            raise JaxtagError(
+                f"derive cannot take single levels of {structure.latent.name} from a fit. Leave that column out for a "
+                "typical one, or use predict, or sample()."
+            )
+        coef = self.solution.coef
+        tables = {name: self.model.real_values(name, newdata) for name, newdata in rows.items()}
+        labels = function.labels({name: asked.values(coef) for name, asked in tables.items()})
+        return labels, function_subject(function, tables, coef, self.solution.uncertainty, level)
 
     def chosen(self, subject: Subject, level: float, interval: Any, name: str | None = None) -> Chosen:
         """The estimates of any quantity, with the kind of interval that was asked for or that suits each row."""

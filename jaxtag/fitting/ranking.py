@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.arguments import one_of
+from jaxtag.engine.user_function import UserFunction
 from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.fitting import comparison
-from jaxtag.fitting.averaging import NEGLIGIBLE, average
+from jaxtag.fitting.averaging import NEGLIGIBLE, average, average_of_function
 from jaxtag.fitting.cautions import NOT_CONVERGED, idle_terms
 from jaxtag.fitting.fitted import Fitted
 from jaxtag.fitting.intervals.choice import method_of
@@ -85,9 +86,21 @@ class Ranking:
         return table.sort_values(["parameter", "weight"], ascending=[True, False], ignore_index=True)
 
     def average(self, name: str, newdata: Any = None, level: float = 0.95, interval: Any = None) -> pd.DataFrame:
-        if any(not fit.converged and weight > 0.001 for fit, weight in zip(self.fits, self.weights, strict=True)):
-            warnings.warn("The average rests partly on fits that did not converge.", JaxtagWarning, stacklevel=3)
+        self.warn_unless_converged()
         return average(self.fits, self.weights, name, newdata, level, method_of(interval))
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters and derived quantities of any of the models."""
+        return list(dict.fromkeys(name for fit in self.fits for name in fit.model.names))
+
+    def derive(self, function: UserFunction, level: float, interval: Any) -> pd.DataFrame:
+        self.warn_unless_converged()
+        return average_of_function(self.fits, self.weights, function, level, method_of(interval))
+
+    def warn_unless_converged(self) -> None:
+        if any(not fit.converged and weight > 0.001 for fit, weight in zip(self.fits, self.weights, strict=True)):
+            warnings.warn("The average rests partly on fits that did not converge.", JaxtagWarning, stacklevel=4)
 
     @property
     def warnings(self) -> list[str]:

@@ -84,6 +84,10 @@ def test_tables_have_a_fits_columns(yearly):
     np.testing.assert_allclose(asked["lcl"], np.quantile(yearly.values("Phi"), 0.25, axis=0)[[2, 0]])
     whole = yearly.derive(lambda Phi: Phi.prod())
     assert whole["estimate"].item() == pytest.approx(yearly.values("Phi").prod(axis=1).mean())
+    scaled = yearly.derive(lambda Phi, young: {"recruits": Phi * young}, {"time": [2013]}, outside={"young": (2, 0.5)})
+    Phi = yearly.values("Phi")[:, 2]
+    assert scaled[["quantity", "time", "status"]].to_numpy().tolist() == [["recruits", 2013, "ok"]]
+    assert scaled["se"].item() ** 2 == pytest.approx(4.25 * np.mean(Phi**2) - 4 * Phi.mean() ** 2, rel=0.05)
     assert "sd(1 | time)" in str(yearly) and "<table>" in yearly._repr_html_()
 
 

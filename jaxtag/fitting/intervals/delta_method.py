@@ -21,6 +21,8 @@ from jaxtag.fitting.intervals.wald import STATUSES, Estimates, normal_quantile, 
 from jaxtag.numerics import central_differences
 
 _LEAST_ROOM = 1e-6
+# What NumPy, math and pandas raise when they meet an array that JAX is tracing.
+UNTRACEABLE = (TypeError, ValueError, IndexError, AttributeError)
 
 Function = Callable[[dict[str, Any]], Any]
 Inputs = Mapping[str, tuple[Quantities, slice]]  # each input's values, and the coefficients that they depend on
@@ -123,7 +125,7 @@ def _general(function: Function, values: dict[str, np.ndarray]) -> _Local:
 
     try:
         partials, value = jax.device_get(Program(jax.jacrev(flat, has_aux=True), static=0)(values))
-    except (TypeError, IndexError, AttributeError):
+    except UNTRACEABLE:
         # The function uses NumPy, math or pandas, which JAX cannot trace. An error of its own is raised again here.
         value, partials = _by_differences(function, values)
     # A fixed value of 0 or 1 may have an infinite partial, which counts for nothing.

@@ -62,6 +62,8 @@ class Scale(NamedTuple):
 
     def wald_limits(self, values: np.ndarray, se: np.ndarray, quantile: float) -> list[np.ndarray]:
         """The lower and the upper limit, symmetric on this scale. Those of an abundance are log-normal."""
+        if self.kind == "number":
+            return [values - quantile * se, values + quantile * se]
         spread = se / self.slope(values)
         half = quantile * (np.sqrt(np.log1p(spread**2)) if self.kind == "abundance" else spread)
         return [self.inverse(self.forward(values) + sign * half) for sign in (-1, 1)]

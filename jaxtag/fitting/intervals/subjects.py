@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.real_values import Catch, RealValues
 from jaxtag.engine.runtime.compilation import Program
+from jaxtag.engine.user_function import UserFunction
 from jaxtag.fitting.covariance import Uncertainty
 from jaxtag.fitting.intervals.aggregates import gradients_of, variance_beyond
-from jaxtag.fitting.intervals.delta_method import estimates_of, function_estimates
+from jaxtag.fitting.intervals.delta_method import UNTRACEABLE, estimates_of, function_estimates
 from jaxtag.fitting.intervals.profile import Wanted
 from jaxtag.fitting.intervals.quantity import Quantity, Scale, quantity_of
 from jaxtag.fitting.intervals.wald import Estimates, normal_quantile
@@ -79,38 +79,49 @@ def real_subject(asked: RealValues, coef: np.ndarray, uncertainty: Uncertainty, 
 
 
 def function_subject(
-    model: BuiltModel, function: Callable[..., Any], coef: np.ndarray, uncertainty: Uncertainty, level: float
+    function: UserFunction, tables: dict[str, RealValues], coef: np.ndarray, uncertainty: Uncertainty, level: float
 ) -> Subject:
-    """A user's function of the real values."""
-    names, of_real = model.taken_by(function)
-    tables = {name: model.real_values(name) for name in names}
+    """A user's function of some tables. The coefficients end with a score for each of its outside estimates."""
     inputs = {f"{name} {part}": each for name, asked in tables.items() for part, each in asked.inputs.items()}
-
     structural = {name: asked.structural for name, asked in tables.items()}
+    scores = slice(len(coef) - function.outside_count, None)
+
+    def outside_at(points: np.ndarray) -> dict[str, np.ndarray]:
+        # Every variance is multiplied by c-hat, which says nothing of another study's.
+        return function.outside_at(points[..., scores] / np.sqrt(uncertainty.c_hat))
 
     def of_inputs(tables: dict[str, RealValues], values: dict[str, Any]) -> Any:
         real = {}
         for name, asked in tables.items():
             own = {part: values[f"{name} {part}"] for part in asked.inputs}
             real[name] = own[name] if asked.derived is None else call(asked.derived.function, own)
-        return of_real(real)
+        return function(real | outside_at(coef))
 
     def quantity_from(tables: dict[str, RealValues]) -> Quantity:
-        return Quantity(lambda at: at_each({name: asked.values(at) for name, asked in tables.items()}), Scale("number"))
+        def at(points: np.ndarray) -> np.ndarray:
+            return at_each({name: asked.values(points) for name, asked in tables.items()} | outside_at(points))
 
-    at_each = _over_points(of_real)
+        return Quantity(at, Scale("number"))
+
+    def of_tables(real: dict[str, np.ndarray]) -> np.ndarray:
+        count = len(next(iter(real.values())))
+        return at_each(real | outside_at(np.tile(coef, (count, 1))))
+
+    at_each = _over_points(function)
     wald = function_estimates(
         partial(of_inputs, tables), inputs, coef, uncertainty, level, partial(of_inputs, structural)
     )
     quantity = quantity_from(tables)
-    beyond = uncertainty.c_hat * _variance_beyond(at_each, tables, coef) * np.ones(len(wald.se))
-    if beyond.any():
-        se = np.sqrt(wald.se**2 + beyond)
+    subject = _subject(quantity, wald, quantity.gradients, quantity_from(structural).gradients, coef, uncertainty)
+    beyond = uncertainty.c_hat * _variance_beyond(of_tables, tables, coef) * np.ones(len(wald.se))
+    from_outside = uncertainty.c_hat * np.sum(subject.gradients[:, scores] ** 2, axis=1)
+    if beyond.any() or from_outside.any():
+        se = np.sqrt(wald.se**2 + beyond + from_outside)
         half = normal_quantile(level) * se
         status = np.where(se > 0, "ok", wald.status).astype(object)
         wald = wald._replace(se=se, lcl=wald.estimate - half, ucl=wald.estimate + half, status=status)
-    subject = _subject(quantity, wald, quantity.gradients, quantity_from(structural).gradients, coef, uncertainty)
-    return subject._replace(beyond=beyond > 0, least=_least(at_each, tables, coef) if beyond.any() else -np.inf)
+    has_least = beyond.any() and not function.outside
+    return subject._replace(wald=wald, beyond=beyond > 0, least=_least(at_each, tables, coef) if has_least else -np.inf)
 
 
 def _least(
@@ -181,7 +192,7 @@ def _over_points(function: Callable[[dict[str, Any]], Any]) -> Callable[[dict[st
         if traceable:
             try:
                 return np.asarray(traced(tables))
-            except (TypeError, IndexError, AttributeError):
+            except UNTRACEABLE:
                 traceable = False
         found = [
             one(dict(zip(tables, rows, strict=True))) for rows in zip(*map(np.asarray, tables.values()), strict=True)

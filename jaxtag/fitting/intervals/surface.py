@@ -72,25 +72,29 @@ class Surface:
     """An objective about its optimum, `coef`.
 
     Its coordinates are the coefficients, each of which is a value on the link scale. Where a link reaches the end of
-    the range, as the identity does, the logit or the log of that value takes its place.
+    the range, as the identity does, the logit or the log of that value takes its place. Any coordinates after
+    the objective's own are independent standard normal scores, such as those of estimates from other studies.
     """
 
     def __init__(self, objective: Objective, space: Space, coef: np.ndarray) -> None:
         self.objective = spread_over_cores(objective)
         self.space = space
-        self.size = space.size
+        self.size = len(coef)
         self._stretches = [stretch for each in space.parameters if (stretch := _stretch_of(each, coef))]
         self._by_barrier: dict[float, Objective] = {}
         self.best = self.position(coef)
 
     @cached_property
     def centre(self) -> np.ndarray:
-        return self.position(self.space.start)
+        return self.position(self._with_scores(self.space.start))
 
     @cached_property
     def far_starts(self) -> list[np.ndarray]:
         """Where deaths are reported, a far limit may lie among long lives, to which no small step leads."""
-        return [self.position(each) for each in self.space.far_starts()[:1]]
+        return [self.position(self._with_scores(each)) for each in self.space.far_starts()[:1]]
+
+    def _with_scores(self, coef: np.ndarray) -> np.ndarray:
+        return np.pad(coef, (0, self.size - len(coef)))
 
     def position(self, coef: np.ndarray) -> np.ndarray:
         position = coef.copy()
@@ -106,7 +110,13 @@ class Surface:
 
     def at(self, positions: np.ndarray, barrier: float = 0.0) -> Derivatives:
         """Those of each point [points, coefficients]. The value is infinite at a point that the model rules out."""
-        value, gradient, hessian = self._derivatives(self.coefficients(positions), barrier)
+        value, gradient, hessian = self._derivatives(self.coefficients(positions)[:, : self.space.size], barrier)
+        if count := self.size - self.space.size:
+            scores = positions[:, -count:]
+            value = value + np.sum(scores**2, axis=1) / 2
+            gradient = np.hstack([gradient, scores])
+            hessian = np.pad(hessian, ((0, 0), (0, count), (0, count)))
+            hessian[:, -count:, -count:] = np.eye(count)
         if self._stretches:
             # By the chain rule, with c the coefficients as functions of the coordinates: c'Hc' + diag(g c'').
             first = np.ones(positions.shape)
@@ -126,7 +136,7 @@ class Surface:
         if barrier not in self._by_barrier:
             self._by_barrier[barrier] = on_device(self.objective.with_barrier(barrier) if barrier else self.objective)
         objective = self._by_barrier[barrier]
-        size = self.size
+        size = self.space.size
         capacity = int(np.clip(_MOST_NUMBERS // objective.size**2, 1, _MOST_POINTS))
         parts = []
         for first in range(0, len(coef), capacity):

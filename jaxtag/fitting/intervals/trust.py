@@ -17,9 +17,9 @@ _NEAR = {"probability": 3.0, "rate": 3.0, "count": 3.0, "abundance": 0.0, "numbe
 # The correlation with a value near a boundary at which another may share its fault.
 _RELATED = 0.3
 # Shares of the half-width of an interval: how far from where the Hessian expects it a value may turn up, and how far
-# a function may bend.
+# a function may bend. At that bend, a symmetric 95% interval misses on one side about 5% of the time.
 _ASTRAY = 0.3
-_BENT = 0.5
+_BENT = 0.2
 # A standard error is too small if the profile interval is wider than it implies by this factor.
 _TOO_SMALL = 1.3
 

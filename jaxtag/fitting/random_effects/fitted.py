@@ -172,12 +172,15 @@ class FittedWithRandomTerms(Fitted):
         quantile = np.sqrt(normal_quantile(level) ** 2 * self.c_hat + self.intervals.spike)
         profiled = DOUBTFUL_PROFILE if self.intervals.spike else PROFILE
         kept = {} if name is None else self._found
+        outside = len(self.solution.coef) - self.model.structure.size
         with progress_bar("Profiling intervals", len(rows), None) as advance, np.errstate(all="ignore"):
             for row in rows.tolist():
                 if (name, row, level) not in kept:
                     by_level = subject.gradients[row, self._marginal.likelihood.grouped.columns].any()
                     profiles = self._profiles_of_levels if by_level else self._profiles
-                    kept[name, row, level] = profiles.of_quantity(subject.quantity, row, found.se[row], quantile)
+                    kept[name, row, level] = profiles.of_quantity(
+                        subject.quantity, row, found.se[row], quantile, outside
+                    )
                 ends = kept[name, row, level]
                 used[row] = DOUBTFUL_WALD if np.isnan(ends).any() else profiled
                 if used[row] == profiled:

@@ -14,6 +14,7 @@ from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 from scipy.optimize import brentq
 
 from jaxtag.engine.objective import GRADIENT, SAMPLED
@@ -172,33 +173,43 @@ class Profiles:
         ends = marginal.terms.hyperparameters[index].range
         return [_limit(hold, start, estimate, 0.25, end, quantile) for end in (ends.lower, ends.upper)]
 
-    def of_quantity(self, quantity: Quantity, row: int, se: float, quantile: float) -> np.ndarray:
-        """[2] for one row, whose standard error may be NaN."""
+    def of_quantity(self, quantity: Quantity, row: int, se: float, quantile: float, outside: int = 0) -> np.ndarray:
+        """[2] for one row, whose standard error may be NaN. So many `outside` scores follow the coefficients."""
         marginal = self.marginal
         size = marginal.size
         mode = mode_at(marginal, self.point)
         own = Quantity(lambda coef: quantity.function(coef)[:, [row]], quantity.scale)
         scale = quantity.scale.take(np.array(row))
+        inside = size + len(mode.scores)
+
+        def coefficients(both: np.ndarray) -> np.ndarray:
+            point, scores, others = np.split(both, [size, inside])
+            return np.append(marginal.coefficients(point, marginal.inputs(point, scores)), others)
+
+        def joint(both: np.ndarray) -> tuple[float, np.ndarray]:
+            height, gradient = self._joint(both[:inside])
+            return height + both[inside:] @ both[inside:] / 2, np.append(gradient, both[inside:])
+
+        best = np.concatenate([self.point, mode.scores, np.zeros(outside)])
         if scale.kind == "number":
-            estimate = own.at(marginal.coefficients(self.point, mode.inputs)[None]).item()
+            estimate = own.at(coefficients(best)[None]).item()
             scale = Scale("number", origin=estimate, unit=se if se > 0 else max(abs(estimate), 1e-6))
 
         def on_its_scale(both: np.ndarray) -> np.ndarray:
             """[points] at each of some [points, point + scores]."""
-            coef = [marginal.coefficients(each[:size], marginal.inputs(each[:size], each[size:])) for each in both]
-            return scale.forward(own.at(np.array(coef))[:, 0])
+            return scale.forward(own.at(np.array([coefficients(each) for each in both]))[:, 0])
 
         def value(both: np.ndarray) -> tuple[float, np.ndarray]:
             return on_its_scale(both[None])[0], central_differences(on_its_scale, both, batched=True)
 
         from_mode = np.hstack([-mode.score_slopes, np.eye(len(mode.scores))])
-        hessian = from_mode.T @ marginal.precision(mode) @ from_mode
+        hessian = block_diag(from_mode.T @ marginal.precision(mode) @ from_mode, np.eye(outside))
         hessian[:size, :size] += self._hessian
-        centre, slope = value(np.append(self.point, mode.scores))
+        centre, slope = value(best)
         centre = float(np.clip(centre, *scale.reach))
         scaled_se = float(np.clip(np.nan_to_num(np.sqrt(slope @ np.linalg.solve(hessian, slope))), 1e-3, 1))
-        hold = _by_penalty(self._joint, self._least, hessian, value, scaled_se / 10, marginal.likelihood.noise)
-        start = np.append(marginal.off_boundaries(self.point), mode.scores)
+        hold = _by_penalty(joint, self._least, hessian, value, scaled_se / 10, marginal.likelihood.noise)
+        start = np.append(marginal.off_boundaries(self.point), best[size:])
         step = 1.1 * quantile * scaled_se
         ends = np.array([_limit(hold, start, centre, step, end, quantile) for end in scale.reach])
         return np.where(ends == scale.reach, np.array(scale.ends), scale.inverse(ends))
