@@ -32,6 +32,7 @@ _HOMES = {
     "RobustDesign": "families.closed",
     "KnownFate": "families.known_fate",
     "NestSurvival": "families.known_fate",
+    "Joint": "api.joint",
     "Model": "api.model",
     "Family": "engine.family",
     "Parameter": "design.parameters",

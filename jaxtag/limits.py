@@ -21,3 +21,5 @@ MAX_BATCH_VALUES = 500_000_000  # data sets x coefficients x coefficients, for t
 MAX_CACHE_BYTES = 500_000_000  # of compiled programs on disk
 # Memory has a state for each pair of strata.
 MAX_STRATA_WITH_MEMORY = 8
+# Rows of data, times nodes of the grid, times intervals.
+MAX_IMPUTED_VALUES = 20_000_000

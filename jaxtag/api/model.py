@@ -19,6 +19,7 @@ from jaxtag.data import Histories
 from jaxtag.design.follow_up import followed_to_the_end
 from jaxtag.engine.classes import with_mixture
 from jaxtag.engine.family import Family
+from jaxtag.engine.imputation import ImputedModel
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.stated_values import with_spread
 from jaxtag.errors import JaxtagError, JaxtagWarning
@@ -65,6 +66,8 @@ class Model(Holder[BuiltModel]):
         same: Parameters that equal another, as in `{"RPrime": "R"}`.
         links: By parameter: logit, probit, cloglog, loglog, identity, sin or log.
         occasions: A table, or a file, of covariates by `time`.
+        impute: An individual covariate that is missing for some animals, or between their captures. It gets a normal
+            model, and the missing values are integrated out.
     """
 
     family: Family
@@ -90,6 +93,7 @@ class Model(Holder[BuiltModel]):
         same: Mapping[str, str] | None = None,
         links: Mapping[str, str] | None = None,
         occasions: Any = None,
+        impute: str | None = None,
         **formulas: str,
     ) -> None:
         check_data(data)
@@ -101,9 +105,8 @@ class Model(Holder[BuiltModel]):
         }
         options = {**settings, "occasions": occasions, **formulas}
         family = with_mixture(self._declared(), data, options)
-        self._record = BuiltModel(
-            family, data, {name: formulas[name] for name in formulas if name in options}, settings, occasions
-        )
+        arguments = family, data, {name: formulas[name] for name in formulas if name in options}, settings, occasions
+        self._record = BuiltModel(*arguments) if impute is None else ImputedModel(*arguments, impute)
         if family.process != self.process:
             self.family = family
 

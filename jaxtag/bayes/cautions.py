@@ -30,7 +30,7 @@ def mixing_cautions(posterior: Drawn, statistics: Mapping[str, np.ndarray], targ
     if count := statistics["diverging"].sum():
         higher = "Sample again with target_accept=0.99. If divergences remain, give"
         remedy = higher if target_accept < 0.99 else "Give"
-        limited = posterior.model.structure.wiring.can_leave_range
+        limited = any(design.transform.can_leave_range for design in posterior.model.structure.designs)
         found.append(
             f"{count:,} of the {total:,} draws ended in a divergence, so part of the posterior may have been missed. "
             f"{remedy} firmer priors, {'use the default links, ' * limited}or simplify the model."

@@ -94,7 +94,7 @@ def _from_prior(
         valid = jnp.isfinite(coef).all() & (spread >= lower).all() & (spread <= upper).all()
         if observed is not None:
             # With no animals, the likelihood is 1 wherever every probability is within its range.
-            valid &= jnp.isfinite(observed.with_weights(0 * observed.weights).value(coef))
+            valid &= jnp.isfinite(observed.with_weights(jax.tree.map(jnp.zeros_like, observed.weights)).value(coef))
         return coef, spread, valid
 
     return jax.lax.map(one, keys)
@@ -109,7 +109,7 @@ def prior_draws(priors: Priors, count: int, seed: int) -> tuple[np.ndarray, np.n
     """Internal coefficients and reported spreads from the priors, where they give valid probabilities."""
     structure = priors.terms.structure
     generator = np.random.default_rng(seed)
-    observed = sampling_objective(structure) if structure.wiring.has_open_limits else None
+    observed = sampling_objective(structure) if structure.has_open_limits else None
     coefs = []
     spreads = []
     for _ in range(_MOST_TRIES * (1 + count // _DRAWS_AT_ONCE)):

@@ -3,6 +3,7 @@
 from jaxtag.engine.blocks import BlockSum
 from jaxtag.engine.by_animal.layout import AnimalLayout, goes_by_animal
 from jaxtag.engine.cells.layout import Layout, Sizes
+from jaxtag.engine.composite import Composite
 from jaxtag.engine.structure import Structure
 
 
@@ -11,6 +12,8 @@ def sampling_objective(structure: Structure, shared: Sizes | None = None) -> Blo
 
     `shared` are sizes that hold the other data sets of a batch too.
     """
+    if isinstance(structure, Composite):
+        return structure.objective(sampling_objective)  # type: ignore[return-value]
     if goes_by_animal(structure, sampling=True):
         return AnimalLayout([structure]).objective(structure)
     layout = Layout([structure])

@@ -98,6 +98,7 @@ class Sampled(Drawn):
     @property
     def warnings(self) -> list[str]:
         found = self.mixing_cautions + self.model.data_cautions + prior_cautions(self, self.strained)
+        found += self.model.cautions_at(self.flat.mean(axis=0))
         if self.terms.terms:
             found += quadrature_cautions(float(self.run.get("quadrature_error", 0)))
             found += model_cautions(self.terms, self.flat.mean(axis=0))

@@ -4,7 +4,7 @@ They all lie on the link scale, so no covariate's units reach the optimiser, and
 time, so an estimate on a boundary disturbs no other.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -26,6 +26,10 @@ class Basis:
     def convert(self, matrix: np.ndarray) -> np.ndarray:
         """Rows of the model matrix, for internal coefficients."""
         return (matrix if len(self.kept) == matrix.shape[1] else matrix[:, self.kept]) @ self.to_user
+
+    def in_units_of(self, unit: float) -> "Basis":
+        """With internal coefficients that are the anchors' values divided by `unit`."""
+        return replace(self, from_user=self.from_user / unit, to_user=self.to_user * unit)
 
     def outside(self, matrix: np.ndarray) -> np.ndarray:
         """Rows whose value would depend on a dropped column, such as an age that never occurs at that time."""

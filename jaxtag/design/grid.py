@@ -68,8 +68,14 @@ def build_grid(
 
     static = [name for name in names if population.resolve(name)[0] == "covariate"]
     missing = "Fill it in, or leave those animals out."
+    imputed = 'To allow for that, give the model impute="{}". Or leave those animals out, with `subset`.'
+    can_impute = not parameter.from_the_start
     data.refuse(
-        (data.covariates[column].isna().to_numpy(), f"'{column}' is missing", missing)
+        (
+            data.covariates[column].isna().to_numpy(),
+            f"'{column}' is missing",
+            imputed.format(name) if can_impute and data.covariates[column].dtype == float else missing,
+        )
         for name in static
         for column in population.columns(name)
     )
@@ -127,6 +133,28 @@ def build_grid(
         frame = frame.take(firsts)
     table.flat[cells] = numbers
     return Grid(frame.reset_index(drop=True), Lookup(kind_of, table), animal[firsts])
+
+
+def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Tables of the same variables, one after another. A factor gets the levels of them all."""
+    columns = {}
+    for name in frames[0].columns:
+        parts = [frame[name] for frame in frames]
+        is_factor = [isinstance(part.dtype, pd.CategoricalDtype) for part in parts]
+        if any(is_factor) and not all(is_factor):
+            raise JaxtagError(f"'{name}' holds text in one data set and numbers in another. Make them alike.")
+        if all(is_factor):
+            levels = list(dict.fromkeys(level for part in parts for level in part.cat.categories))
+            levels = levels if any(isinstance(level, str) for level in levels) else sorted(levels)
+            parts = [part.cat.set_categories(levels) for part in parts]
+        columns[name] = pd.concat(parts, ignore_index=True)
+    return pd.DataFrame(columns, index=pd.RangeIndex(sum(map(len, frames))))
+
+
+def stacked_grid(grids: Sequence[Grid]) -> Grid:
+    """The situations of several data sets, for a formula to be learnt from. Only the first's can be looked up."""
+    frame = stacked([grid.frame.drop(columns=LENGTH, errors="ignore") for grid in grids])
+    return Grid(frame=frame, lookup=grids[0].lookup, animal=np.concatenate([grid.animal for grid in grids]))
 
 
 def _possible(population: Population, parameter: Parameter) -> np.ndarray:

@@ -112,6 +112,8 @@ def choose_link(parameter: Parameter, asked: str | None) -> str:
         allowed = ["mlogit"]
     elif parameter.kind == "count":
         allowed = ["log"]
+    elif parameter.kind == "number":
+        allowed = ["identity"]
     elif parameter.kind == "rate":
         allowed = ["log", "identity"]
     else:
@@ -139,7 +141,7 @@ class Transform(NamedTuple):
     def can_leave_range(self) -> bool:
         """Whether some coefficients give values that the parameter cannot have."""
         unbounded = self.link == "identity" or (self.link == "log" and self.kind == "probability")
-        return unbounded or self.has_remainder
+        return (unbounded and self.kind != "number") or self.has_remainder
 
     @property
     def reaches_limits(self) -> bool:

@@ -15,7 +15,7 @@ from jaxtag.design.basis import find_basis
 from jaxtag.design.covariances import deviation_of
 from jaxtag.design.distinct import codes_of, distinct, distinct_rows
 from jaxtag.design.fixing import Rule, fixed_values, in_range, leave_remainders, settle_sums
-from jaxtag.design.grid import LENGTH, Grid, Lookup, build_grid
+from jaxtag.design.grid import LENGTH, Grid, Lookup, build_grid, stacked_grid
 from jaxtag.design.links import LINKS, Array, Transform
 from jaxtag.design.parameters import MIXTURE, Parameter
 from jaxtag.design.population import Population
@@ -53,6 +53,13 @@ class Specification:
     latent: Latent | None = None
     # For models saved in format 1, whose knots are quantiles over the situations of the whole formula.
     knots_from_all_terms: bool = False
+
+
+class Use(NamedTuple):
+    """Where a design that several data sets share acts in one of them."""
+
+    population: Population
+    members: tuple[Parameter, ...]
 
 
 class Rows(NamedTuple):
@@ -105,12 +112,18 @@ class Design:
 
     A formula may name a follower, as in p = "time + c". That variable is 1 in the follower's values and 0 in the
     parameter's own, and the follower gets a design in `shared`, with the same columns and rows of its own.
+
+    With `uses`, its situations are those of several data sets, whose releases the population pools.
     """
 
-    def __init__(self, population: Population, specification: Specification) -> None:
+    def __init__(self, population: Population, specification: Specification, uses: Sequence[Use] = ()) -> None:
         self.parameter = parameter = specification.parameter
         population = population.as_seen_by(parameter)
-        self.specification, self.population, self.origin = specification, population, population.origin(parameter)
+        self.specification = specification
+        self.population = population
+        self.uses = tuple(Use(use.population.as_seen_by(use.members[0]), use.members) for use in uses)
+        origins = [use.population.origin(use.members[0]) for use in self.uses]
+        self.origin = min(origins, default=population.origin(parameter))
         self.name = parameter.name
         self.transform = Transform(specification.link, parameter.kind, parameter.group)
         with self._blame():
@@ -150,7 +163,24 @@ class Design:
     def grid_for(self, population: Population, names: Sequence[str] | None = None) -> Grid:
         """The situations of some animals, as far as its variables, or the named ones, tell them apart."""
         names = self.variables if names is None else names
+        if self.uses:
+            return stacked_grid([build_grid(use.population, use.members, names, self.origin) for use in self.uses])
         return build_grid(population.as_seen_by(self.parameter), self.members, names, self.origin)
+
+    def as_used_by(self, index: int) -> "Design":
+        """The same columns, on the situations of one of its `uses`."""
+        view = copy.copy(self)
+        view.population, view.members = self.uses[index]
+        view.uses = ()
+        view.parameter = view.members[0]
+        view.name = view.parameter.name
+        view.specification = replace(self.specification, parameter=view.parameter, followers=view.members[1:])
+        view.grid = view.grid_for(view.population)
+        view.table = view.table_for(view.population)
+        view.spanning_animals = view.grid.animal[
+            find_basis(view.encode(view.grid.frame).matrix).anchors // len(view.parameter.components)
+        ]
+        return view
 
     def _follower_grids(self, names: Sequence[str]) -> list[Grid]:
         """The situations of each follower that has values of its own."""
@@ -193,6 +223,7 @@ class Design:
         matrix, offset = self._spread(matrix, coded, reference), self._spread(offset, coded, reference)
         free = np.isnan(fixed)
         self.basis = find_basis(matrix if free.all() else matrix * free[:, None])
+        self.basis = self.basis.in_units_of(self.parameter.unit)
         self._check_nothing_cancels(matrix)
 
         self.columns = [self.coding.columns[index] for index in self.basis.kept] if self.coding else []

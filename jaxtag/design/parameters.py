@@ -18,7 +18,7 @@ class Parameter:
 
     `at` says when it acts: in the "interval" that an occasion opens, on the "occasion" that closes it (capture), or
     once, at "release" or in each "session" (the whole study, if it has no sessions). `kind` is "probability", "rate" or
-    "count". A parameter that is `per_time` is stated per unit of time,
+    "count"; jaxtag's own models of covariates also have a "number", of any sign. A parameter that is `per_time` is stated per unit of time,
     and is raised to (a rate: multiplied by) the length of each interval. `start` is a plausible value; `formula` is the
     default formula, and `fixed` a value that holds unless the user gives a formula or another value.
 
@@ -43,7 +43,7 @@ class Parameter:
 
     name: str
     at: Literal["interval", "occasion", "release", "session"] = "interval"
-    kind: Literal["probability", "rate", "count"] = "probability"
+    kind: Literal["probability", "rate", "count", "number"] = "probability"
     per_time: bool = False
     start: float = 0.5
     formula: str = "1"
@@ -63,17 +63,19 @@ class Parameter:
     relative: bool = field(default=False, repr=False)
     # Set by the model, from its process: whether the initial probabilities take its value at each first capture.
     at_first_capture: bool = field(default=False, repr=False)
+    # A change on the scale of the link that matters.
+    unit: float = field(default=1.0, repr=False)
 
     def __post_init__(self) -> None:
         if self.at not in ("interval", "occasion", "release", "session"):
             raise JaxtagError(
                 f'{self.name}: at must be "interval", "occasion", "release" or "session", not {self.at!r}.'
             )
-        if self.kind not in ("probability", "rate", "count"):
+        if self.kind not in ("probability", "rate", "count", "number"):
             raise JaxtagError(f'{self.name}: kind must be "probability", "rate" or "count", not {self.kind!r}.')
         if not 0 <= self.sums_over <= len(self.by):
             raise JaxtagError(f"{self.name}: sums_over counts variables of by, which has {len(self.by)}.")
-        if not 0 < self.start < (1 if self.kind == "probability" else float("inf")):
+        if self.kind != "number" and not 0 < self.start < (1 if self.kind == "probability" else float("inf")):
             raise JaxtagError(f"{self.name}: start must lie inside the range of a {self.kind}, not at {self.start}.")
 
     @property

@@ -59,6 +59,7 @@ class Population:
     counts_visits: bool = False  # whether `time` counts the occasions within a session
     groups: tuple[str, ...] = ()  # the columns that part the animals into populations, each with its own abundance
     following: Following | None = None  # where fates are known
+    began: float | None = None  # the time from which Cohort counts, if other data began before these
 
     def as_seen_by(self, parameter: Parameter) -> "Population":
         """With `time` as it labels this parameter."""
@@ -214,7 +215,7 @@ class Population:
             return np.round(self.times[occasion] - origin if name == "Time" else times[occasion] - times[0], 9)
         released = times[self.encounters.first[animal]]
         if name == "Cohort":
-            return np.round(released - times[0], 9)
+            return np.round(released - (times[0] if self.began is None else self.began), 9)
         age = np.round(times[occasion] - released + (0 if name == "tagAge" else self.data.initial_age[animal]), 7)
         return pd.Categorical(age) if name == "age" else age
 

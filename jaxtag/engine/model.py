@@ -1,6 +1,7 @@
 """A built model: a family's declaration, some data, and a design for each parameter. Every feature works from one."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
@@ -27,6 +28,7 @@ from jaxtag.engine.abundance import check_unseen, shared_unseen
 from jaxtag.engine.by_animal.layout import AnimalLayout, AnyLayout, goes_by_animal
 from jaxtag.engine.by_animal.objective import SideBySide
 from jaxtag.engine.cells.layout import Layout
+from jaxtag.engine.composite import Composite, CompositeLayout
 from jaxtag.engine.events import Events
 from jaxtag.engine.family import Family
 from jaxtag.engine.occasion_cautions import occasion_cautions
@@ -44,7 +46,7 @@ from jaxtag.likelihoods.values import arguments
 from jaxtag.limits import MAX_COEFFICIENTS
 
 Settings = Mapping[str, dict[str, Any]]  # the user's `fixed`, `same` and `links`
-_compiled_log_likelihood = Program(lambda objective, coef: -objective.value(coef), static=0)
+compiled_log_likelihood = Program(lambda objective, coef: -objective.value(coef), static=0)
 
 
 class _Shared(NamedTuple):
@@ -156,6 +158,27 @@ class BuiltModel:
         if self.structure.size > MAX_COEFFICIENTS:
             raise JaxtagError(f"the model has {self.structure.size:,} coefficients; the limit is {MAX_COEFFICIENTS:,}.")
 
+    def with_formulas(self, formulas: Mapping[str, str], settings: Settings) -> "BuiltModel":
+        """Another model of the same animals."""
+        other = copy.copy(self)
+        other.given = dict(formulas)
+        other.settings = self._with_conditions(settings)
+        other._design({design.specification: design for design in self.structure.designs})  # noqa: SLF001
+        return other
+
+    @property
+    def data_sets(self) -> dict[str, "BuiltModel"]:
+        """The model of each data set, by the name of its part."""
+        return {"": self}
+
+    def holder(self, name: str) -> tuple["BuiltModel", str]:
+        """The model of the data set that a real value belongs to, and its name there."""
+        return self, name
+
+    def cautions_at(self, coef: np.ndarray) -> list[str]:
+        """Where the way that the likelihood is computed fails at these internal coefficients."""
+        return []
+
     def list_every_level(self) -> None:
         """Make each level of each random term a coefficient."""
         self.lists_every_level = True
@@ -173,7 +196,7 @@ class BuiltModel:
 
     def on(self, data: Histories) -> Structure:
         """This model's coefficients, for another data set of the same study."""
-        population = self.population
+        population = self.structure.population
         other = population.of(data, self.family.known(data))
         if not np.array_equal(other.encounters.times, population.encounters.times):
             raise JaxtagError(
@@ -190,12 +213,15 @@ class BuiltModel:
     @cached_property
     def layout(self) -> Layout:
         """The data's merged cells, padded to a standard size."""
+        if isinstance(self.structure, Composite):
+            return CompositeLayout(self.structure)  # type: ignore[return-value]
         return Layout([self.structure]).pad()
 
     @cached_property
     def quickest_layout(self) -> AnyLayout:
         """The merged cells or, where covariates leave nothing to merge, the animals side by side."""
-        return AnimalLayout([self.structure]) if goes_by_animal(self.structure) else self.layout
+        by_animal = not isinstance(self.structure, Composite) and goes_by_animal(self.structure)
+        return AnimalLayout([self.structure]) if by_animal else self.layout
 
     @cached_property
     def _tables(self) -> dict[str, RealValues]:
@@ -328,11 +354,13 @@ class BuiltModel:
             terms = RandomTerms(structure)
             return self_adapting(Quadrature.fine(terms).objective(terms), internal)
         layout = self.quickest_layout
+        if isinstance(structure, Composite):
+            return compiled_log_likelihood(layout.objective(structure), internal)
         objective = replace(layout.objective(structure), wiring=structure.wiring.with_complements())
         if isinstance(objective, SideBySide):
             objective = objective.with_every_step()
         padded = namespace(internal).pad(internal, (0, layout.sizes.coefficients - structure.size))
-        return _compiled_log_likelihood(objective, padded)
+        return compiled_log_likelihood(objective, padded)
 
 
 def unshared_classes(models: Sequence[BuiltModel], name: str) -> list[str]:
@@ -345,7 +373,7 @@ def common_rows(models: Sequence[BuiltModel], name: str) -> pd.DataFrame:
     """New data with a row wherever any of the models has a distinct value of a parameter or a derived quantity."""
     designs = list(dict.fromkeys(design for model in models for design in model.designs_of(name)))
     if isinstance(derived := models[0].family.derived.get(name), Aggregate):
-        return derived.rows([model.structure for model in models])
+        return derived.rows([model.holder(name)[0].structure for model in models])
     if classes := unshared_classes(models, name):
         raise JaxtagError(
             f"{name} has a value for each {' and '.join(classes)} in some of the models, but not in others, "

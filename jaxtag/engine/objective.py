@@ -80,6 +80,11 @@ class Sum(Objective):
 
         return jax.tree.map(lambda *terms: total(terms), *map(of_part, self.parts, self.maps))
 
+    @property
+    def weights(self) -> tuple[Any, ...]:
+        """Those of each part."""
+        return tuple(part.weights for part in self.parts)  # type: ignore[attr-defined]
+
     def with_weights(self, weights: tuple[Any, ...]) -> Self:
         return replace(self, parts=tuple(part.with_weights(own) for part, own in zip(self.parts, weights, strict=True)))
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, compress, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -87,6 +87,13 @@ class Animals:
         return self.events.blank[self.paths.events]
 
 
+class Part(NamedTuple):
+    """One data set under one process."""
+
+    structure: "Structure"
+    columns: np.ndarray  # [its coefficients] their places among those of the whole
+
+
 @dataclass(frozen=True, eq=False)
 class Structure:
     """Designs for the parameters of a process, on some animals. Coefficients are the internal ones."""
@@ -128,6 +135,16 @@ class Structure:
         rows = Rows(matrix=np.zeros((len(even), 0)), offset=0 * even, fixed=even, outside=even < 0)
         lookup = Lookup(kind_of, np.arange(count, dtype=np.int32).reshape(-1, len(examples)).T[..., None])
         return replace(structure, tables=(*structure.tables, Table(rows, None, lookup, states)))
+
+    @cached_property
+    def parts(self) -> tuple[Part, ...]:
+        """Only a `Composite` has any but itself."""
+        return (Part(structure=self, columns=np.arange(self.size)),)
+
+    @property
+    def has_open_limits(self) -> bool:
+        """Whether some coefficients give no valid probabilities."""
+        return any(part.structure.wiring.has_open_limits for part in self.parts)
 
     @cached_property
     def all_designs(self) -> tuple[Design, ...]:

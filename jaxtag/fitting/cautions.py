@@ -50,7 +50,7 @@ def cautions(model: BuiltModel, solution: Solution) -> list[str]:
         found.append(
             f"On a boundary: {'; '.join(places['boundary'])}. Standard errors may be far too small; use the intervals."
         )
-    found += _out_of_range(model, solution.coef)
+    found += _out_of_range(model, solution.coef) + model.cautions_at(solution.coef)
     maxima = [n2ll for n2ll, _, converged in solution.optima if converged]
     if len(maxima) > 1 and maxima[1] - maxima[0] < _CLOSE_RIVAL:
         starts = sum(count for _, count, _ in solution.optima)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.engine.abundance import catch_of, counts_animals
+from jaxtag.engine.composite import Composite
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.random_effects.averaging import asks_for_levels
 from jaxtag.engine.real_values import RealValues
@@ -161,7 +162,7 @@ class Fitted:
     @property
     def _unseen(self) -> str | None:
         """The parameter that counts the animals never seen, if the likelihood has one and it is estimated."""
-        first = self.model.process.first_capture
+        first = None if isinstance(self.model.structure, Composite) else self.model.process.first_capture
         if first is None or first.unseen is None or self.model.real_values(first.unseen).fixed.all():
             return None
         return first.unseen

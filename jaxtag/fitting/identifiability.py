@@ -47,24 +47,35 @@ class RankTest:
         counts[cells] = np.random.default_rng([seed, 1]).standard_normal((len(cells), _SKETCHES))
         return np.ascontiguousarray(counts.T).reshape(_SKETCHES, *self.layout.shape)
 
-    def redundancy(self, structure: Structure, start: np.ndarray) -> Redundancy:
-        size = structure.size
+    def sketch(self, structure: Structure, point: np.ndarray) -> np.ndarray:
+        """[more than coefficients, coefficients] random combinations of the rows of the Jacobian."""
         objective = self.layout.objective(structure, np.zeros(0))
-        centres = [(start, spread) for spread in (0.7, 0.2, 0.02)]
-        population = structure.population
-        if population.layout == "LDLD" and population.steps > _LIFETIME:
-            # Reporting is confounded through the animals that outlive the study, so some must.
-            centres.insert(0, (default_start(structure, lifetime=population.steps / _LIFETIME), 0.7))
-        for centre, spread in centres:
-            point = scattered(structure, centre, np.random.default_rng(0), spread)
-            padded = np.pad(point, (0, self.layout.sizes.coefficients - size))
-            sketches = [
-                programs.scores(objective, self._counts(seed) if seed else self._first_counts, padded)
-                for seed in range(-(-(size + 4) // _SKETCHES))
-            ]
-            sketch = np.vstack(sketches)[:, :size]
-            # A point at which some probability is out of range has no gradient.
-            if np.isfinite(sketch).all() and sketch.any():
-                _, values, vectors = np.linalg.svd(sketch, full_matrices=False)
-                return Redundancy(point, vectors[values <= flat_below(values, FLAT)].T)
-        return Redundancy(start, np.eye(size))
+        padded = np.pad(point, (0, self.layout.sizes.coefficients - structure.size))
+        sketches = [
+            programs.scores(objective, self._counts(seed) if seed else self._first_counts, padded)
+            for seed in range(-(-(structure.size + 4) // _SKETCHES))
+        ]
+        return np.vstack(sketches)[:, : structure.size]
+
+
+def redundancy_of(structure: Structure, tests: Sequence[RankTest], start: np.ndarray) -> Redundancy:
+    """From the test of each of its parts. A coefficient of no part is one of a covariate, and can be estimated."""
+    identity = np.eye(structure.size)
+    centres = [(start, spread) for spread in (0.7, 0.2, 0.02)]
+    populations = [part.structure.population for part in structure.parts]
+    steps = max((each.steps for each in populations if each.layout == "LDLD"), default=0)
+    if steps > _LIFETIME:
+        # Reporting is confounded through the animals that outlive the study, so some must.
+        centres.insert(0, (default_start(structure, lifetime=steps / _LIFETIME), 0.7))
+    others = np.delete(identity, np.concatenate([part.columns for part in structure.parts]), axis=0)
+    for centre, spread in centres:
+        point = scattered(structure, centre, np.random.default_rng(0), spread)
+        pairs = zip(structure.parts, tests, strict=True)
+        sketch = np.vstack(
+            [test.sketch(part.structure, point[part.columns]) @ identity[part.columns] for part, test in pairs]
+        )
+        # A point at which some probability is out of range has no gradient.
+        if np.isfinite(sketch).all() and sketch.any():
+            _, values, vectors = np.linalg.svd(np.vstack([sketch, np.abs(sketch).max() * others]), full_matrices=False)
+            return Redundancy(point, vectors[values <= flat_below(values, FLAT)].T)
+    return Redundancy(start, identity)

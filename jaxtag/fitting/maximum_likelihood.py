@@ -4,17 +4,18 @@ import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from jaxtag.engine.by_animal.layout import AnyLayout, layout_for
+from jaxtag.engine.composite import Composite, CompositeLayout
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.structure import Structure
 from jaxtag.fitting.boundary import at_zero_survival, stalled_survivals
 from jaxtag.fitting.covariance import Uncertainty
-from jaxtag.fitting.identifiability import RankTest
+from jaxtag.fitting.identifiability import RankTest, redundancy_of
 from jaxtag.fitting.search.exploration import Optima, Starts, find_optima
 from jaxtag.fitting.search.local import LocalSearch
 from jaxtag.fitting.search.solver import MAX_ITERATIONS
@@ -62,8 +63,7 @@ class Estimator:
 
     def __init__(self, structures: Sequence[Structure], layout: AnyLayout | None = None) -> None:
         self.structures = structures
-        self.layout = layout or layout_for(structures)
-        self.weights = self.layout.observed_weights
+        self.layout = layout or _layout_for(structures)
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict:
@@ -73,12 +73,17 @@ class Estimator:
         vars(self).update(state, _lock=threading.Lock())
 
     @cached_property
-    def _rank_test(self) -> RankTest:
-        return RankTest(self.structures, self.start())
+    def _rank_tests(self) -> list[RankTest]:
+        start = self.start()
+        alike = zip(*(structure.parts for structure in self.structures), strict=True)
+        return [RankTest([part.structure for part in parts], start[parts[0].columns]) for parts in alike]
 
     def start(self, structure: Structure | None = None) -> np.ndarray:
         """A point at which the likelihood is finite, by default for the first structure."""
-        return valid_start(structure or self.structures[0], self.layout.paths)
+        structure = structure or self.structures[0]
+        if isinstance(structure, Composite):
+            return valid_start(structure, [part.structure.animals.paths for part in structure.parts])
+        return valid_start(structure, [self.layout.paths])
 
     @cached_property
     def first_redundancy(self) -> Redundancy:
@@ -86,8 +91,8 @@ class Estimator:
 
     def redundancy(self, structure: Structure, start: np.ndarray) -> Redundancy:
         with self._lock:
-            test = self._rank_test
-        return test.redundancy(structure, start)
+            tests = self._rank_tests
+        return redundancy_of(structure, tests, start)
 
     def space(self, structure: Structure) -> Space:
         """That of one of the structures, with its rank test."""
@@ -115,6 +120,10 @@ class Estimator:
                 best = search.at(point)._replace(converged=True, iterations=solution.iterations)
                 return solution_of(optima._replace(best=best), space)
         return solution
+
+
+def _layout_for(structures: Sequence[Structure]) -> Any:
+    return CompositeLayout(structures[0]) if isinstance(structures[0], Composite) else layout_for(structures)
 
 
 _ESTIMATORS: WeakKeyDictionary[BuiltModel, Estimator] = WeakKeyDictionary()

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxtag.arguments import whole_number
 from jaxtag.engine.cells.layout import is_individual
+from jaxtag.engine.composite import Composite
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.runtime.parallel import run_all, with_progress
 from jaxtag.engine.stated_values import internal_coefficients
@@ -77,7 +78,9 @@ def solve_all(
     # Models without individual covariates must not pay for the cells of those that have them.
     groups: dict[tuple, list[int]] = {}
     for index, structure in enumerate(structures):
-        groups.setdefault((structure.animals, structure.wiring, is_individual(structure)), []).append(index)
+        is_alone = isinstance(structure, Composite)
+        key = (index,) if is_alone else (structure.animals, structure.wiring, is_individual(structure))
+        groups.setdefault(key, []).append(index)
     for group in groups.values():
         estimator = _shared_estimator([structures[index] for index in group])
         size = 1 if executor is None else _MODELS_IN_A_TASK

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtag.design.links import LINKS
 from jaxtag.design.parameter_design import Design
 
 # The mean and the standard deviation on the link scale that spread a probability over its range about evenly.
@@ -34,6 +35,8 @@ def centre_and_spread(design: Design) -> tuple[float, float]:
     """The default mean and standard deviation of the average linear predictor."""
     parameter = design.parameter
     link = design.transform.link
+    if parameter.kind == "number":
+        return float(LINKS[link].forward(parameter.start)), 2.5 * parameter.unit
     if parameter.kind == "count":
         # Nearly the scale prior 1 / N (Link 2013) from a hundredth of the number seen to a hundred times it.
         return float(np.log(3 * parameter.start)), 2.5

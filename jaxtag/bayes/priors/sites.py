@@ -183,7 +183,8 @@ class Priors:
         prior = as_prior(by_term[""], name, count)
         term = "each value" if count > 1 else "value"
         self._listed.append(_Listed(parameter=name, term=term, scale="real", prior=prior))
-        prior = within(prior, 0.0, 1.0 if design.transform.kind == "probability" else math.inf, name, remedy)
+        if (design.transform.kind, design.transform.link) != ("number", "identity"):
+            prior = within(prior, 0.0, 1.0 if design.transform.kind == "probability" else math.inf, name, remedy)
         site = Site(f"{name}.value", count, design.transform.link)
         self._pieces.append(_Piece(parameter=name, site=site, prior=prior, unit=np.ones(count)))
         matrix = design.basis.to_user @ np.linalg.inv(rows.matrix[:, :count])

@@ -55,7 +55,7 @@ def real_estimates(
         if transform.kind == "probability"
         else np.minimum(share, np.maximum((20 if transform.kind == "rate" else np.inf) - share, 0))
     )
-    on_limit = (gap < ON_BOUNDARY) & ~(gap > 0.01 * share_se)
+    on_limit = (gap < ON_BOUNDARY) & ~(gap > 0.01 * share_se) & (transform.kind != "number")
     fixed = quantities.fixed
     confounded = quantities.outside | uncertainty.confounds(quantities.on_link_scale(redundancy.point)[1])
     confounded = confounded | (np.isnan(link_se) & ~on_limit)
@@ -75,12 +75,13 @@ def real_estimates(
 
 def _interval(transform: Transform, eta: np.ndarray, half: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     inverse = LINKS[transform.link].inverse
+    lowest = -np.inf if transform.kind == "number" else 0
     highest = 1 if transform.kind == "probability" else np.inf
     if transform.link == "sin":
         eta = np.arcsin(np.sin(eta))
         return inverse(np.maximum(eta - half, -np.pi / 2)), inverse(np.minimum(eta + half, np.pi / 2))
     with np.errstate(invalid="ignore"):
-        return np.clip(inverse(eta - half), 0, highest), np.clip(inverse(eta + half), 0, highest)
+        return np.clip(inverse(eta - half), lowest, highest), np.clip(inverse(eta + half), lowest, highest)
 
 
 def real_gradients(quantities: Quantities, coef: np.ndarray) -> np.ndarray:

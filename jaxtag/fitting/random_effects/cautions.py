@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxtag.design.hyperparameters import Hyperparameter
 from jaxtag.design.latent import group_column
+from jaxtag.engine.composite import Composite
 from jaxtag.engine.random_effects.averaging import loaded
 from jaxtag.engine.random_effects.quadrature import WORST
 from jaxtag.engine.random_effects.terms import RandomTerms
@@ -84,7 +85,9 @@ def integration_cautions(terms: RandomTerms, random: Mapping[str, np.ndarray]) -
 def model_cautions(terms: RandomTerms, coef: np.ndarray) -> list[str]:
     """Where the model itself is doubtful at these coefficients, however it is fitted."""
     structure = terms.structure
-    found = []
+    found: list[str] = []
+    if isinstance(structure, Composite):
+        return found
     first = structure.wiring.process.first_capture
     if structure.latent is not None and structure.wiring.has_open_limits and _leaves_range(terms, coef):
         found.append(
@@ -132,7 +135,8 @@ def _leaves_range(terms: RandomTerms, coef: np.ndarray) -> bool:
 def _animals_in_a_level(structure: Structure, term: RandomTerm) -> float:
     """The median for a grouping of animals. Any other term has the mean number of releases."""
     if term.effect.is_curve or not groups_animals(structure, term):
-        return structure.animals.releases / len(term.levels)
-    column = group_column(structure.population, term.variable)
+        return sum(part.structure.animals.releases for part in structure.parts) / len(term.levels)
+    population = structure.by_name[term.parameter][0].population
+    column = group_column(population, term.variable)
     assert column is not None
-    return float(np.median(np.bincount(column.factorize()[0], np.abs(structure.population.data.freq))))
+    return float(np.median(np.bincount(column.factorize()[0], np.abs(population.data.freq))))

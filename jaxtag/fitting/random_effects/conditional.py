@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxtag.design.covariances import is_by_level
 from jaxtag.design.latent import MOST_TERMS, group_column
+from jaxtag.engine.composite import Composite
 from jaxtag.engine.objective import Objective
 from jaxtag.engine.random_effects.quadrature import Inputs, Quadrature
 from jaxtag.engine.random_effects.terms import RandomTerms, Subset
@@ -37,6 +38,8 @@ def by_quadrature(terms: RandomTerms) -> Subset:
     if terms.latent.terms:
         return terms.latent
     structure = terms.structure
+    if isinstance(structure, Composite):
+        return terms.subset([])
     first_capture = structure.wiring.process.first_capture
     options = []
     # The animals that were never seen tie the groups of a population together.
@@ -58,7 +61,7 @@ def groups_animals(structure: Structure, term: RandomTerm) -> bool:
     design, _ = structure.by_name[term.parameter]
     if term.variable in (*design.parameter.by, *design.indicators):
         return False
-    return group_column(structure.population, term.variable) is not None
+    return group_column(design.population, term.variable) is not None
 
 
 class Conditional(ABC):

@@ -75,7 +75,7 @@ class Space:
 
 def _room(transform: Transform, coef: np.ndarray) -> np.ndarray | float:
     """How far a coefficient can move, as a share of how far a logit can."""
-    if transform.link == "identity":
+    if transform.link == "identity" and transform.kind != "number":
         return np.abs(coef * (1 - coef) if transform.kind == "probability" else coef) / 2
     if transform.link == "sin":
         return np.abs(np.cos(coef)) / 3

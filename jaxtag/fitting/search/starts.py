@@ -1,11 +1,13 @@
 """What a model's structure says of the space of its coefficients, and starts at which every history is possible."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from jaxtag.design.parameter_design import Design, once_for_each_design
 from jaxtag.engine.classes import class_order
+from jaxtag.engine.composite import Composite
 from jaxtag.engine.filtering import follow, initial_probs
 from jaxtag.engine.paths import Paths
 from jaxtag.engine.structure import Structure
@@ -28,7 +30,8 @@ def space_of(structure: Structure, start: np.ndarray | None = None, animals: flo
     `animals` is the size of one study, where the structure's own data are a pool of many.
     """
     trends = [_trends_of(design) for design in structure.designs]
-    suspects = _suspects(structure, [each is not None for each in trends], animals)
+    has_trend = [each is not None for each in trends]
+    suspects = np.any([_suspects(part.structure, has_trend, animals) for part in structure.parts], axis=0).tolist()
     parameters = tuple(
         ParameterSpace(
             span=span,
@@ -44,8 +47,8 @@ def space_of(structure: Structure, start: np.ndarray | None = None, animals: flo
     return Space(
         start=default_start(structure) if start is None else start,
         parameters=parameters,
-        in_order=class_order(structure),
-        has_open_limits=structure.wiring.has_open_limits,
+        in_order=None if isinstance(structure, Composite) else class_order(structure),
+        has_open_limits=structure.has_open_limits,
         far_starts=partial(_long_lived_starts, structure),
     )
 
@@ -99,21 +102,26 @@ def default_start(structure: Structure, shrink: float = 1.0, lifetime: float = 1
 
 def _long_lived_starts(structure: Structure) -> list[np.ndarray]:
     """Few recoveries can mean that few deaths are reported or that few animals die, and each may be an optimum."""
-    lifetimes = _LONG_LIFETIMES if structure.population.layout == "LDLD" else ()
+    has_recoveries = all(part.structure.population.layout == "LDLD" for part in structure.parts)
+    lifetimes = _LONG_LIFETIMES if has_recoveries else ()
     return [default_start(structure, lifetime=each) for each in lifetimes]
 
 
-def valid_start(structure: Structure, paths: Paths) -> np.ndarray:
-    """A start at which the likelihood is finite. Refuses histories that the fixed values rule out."""
+def valid_start(structure: Structure, paths: Sequence[Paths]) -> np.ndarray:
+    """A start at which the likelihood is finite. Refuses the `paths` of each part that the fixed values rule out."""
     for shrink in (1, 0.1, 1e-2, 1e-4):
         start = default_start(structure, shrink)
-        ruled_out = impossible_paths(structure, start, paths)
-        if ruled_out is not None:
+        found = [
+            impossible_paths(part.structure, start[part.columns], own)
+            for part, own in zip(structure.parts, paths, strict=True)
+        ]
+        if all(ruled_out is not None for ruled_out in found):
             problem = "the model gives a history no chance"
             remedy = (
                 "A value fixed at 0 or 1, or the order of its codes, rules it out. Correct the history, or `fixed`."
             )
-            structure.population.data.refuse([(paths.animal[ruled_out], problem, remedy)])
+            for part, own, ruled_out in zip(structure.parts, paths, found, strict=True):
+                part.structure.population.data.refuse([(own.animal[ruled_out], problem, remedy)])
             return start
     raise JaxtagError(
         "no starting point keeps every probability between 0 and 1. Check the fixed values and offsets, and give a "
