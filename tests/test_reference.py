@@ -28,7 +28,6 @@ CALLS = [
     for file in _CALLS
     if file.exists()
     for case in json.loads(file.read_text(encoding="utf-8"))
-    if file.parent.name == "data" or case["topic"] == "returns"
 ]
 
 

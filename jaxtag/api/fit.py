@@ -104,6 +104,14 @@ class Fit(Holder[Fitted], Result):
         return type(self)(self.model, self._record.with_c_hat(c_hat).solution)
 
     @property
+    def parts(self) -> pd.DataFrame:
+        """For a `Joint`: each `part`, its `family`, `data`, `animals` and `n_eff`, and its share of `n2ll`.
+
+        With random terms the shares are given the estimated effects, and a last row has the rest of `n2ll`.
+        """
+        return self._record.model.shares(self._record.solution.coef, self.n2ll)
+
+    @property
     def optima(self) -> pd.DataFrame:
         """The distinct optima that were found, best first: `n2ll`, how many `starts` reached each, and `converged`."""
         return pd.DataFrame(list(self._record.solution.optima), columns=["n2ll", "starts", "converged"])

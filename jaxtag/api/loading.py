@@ -12,7 +12,7 @@ from jaxtag.engine.model import sharing
 from jaxtag.errors import JaxtagError
 from jaxtag.output.saved.archive import Archive, reading
 from jaxtag.output.saved.fits import read_solutions
-from jaxtag.output.saved.models import read_models
+from jaxtag.output.saved.models import SavedModel, read_models
 
 Families = Mapping[str, type[Model]]
 
@@ -34,24 +34,26 @@ def open_result(path: str | os.PathLike[str], built_in: Families, own: Families)
 
 
 def _models(archive: Archive, built_in: Families, own: Families) -> list[Model]:
-    models = []
     # Models that differ only in their formulas share their designs, as they did when they were fitted.
     shared: dict[str, dict] = {}
-    for saved in read_models(archive):
+
+    def built(saved: SavedModel) -> Model:
         name = saved.family
         families = built_in if saved.built_in else own
         if name not in families:
             remedy = "Upgrade jaxtag." if saved.built_in else f"Open it with jaxtag.load(path, family={name})."
             raise JaxtagError(f"it holds a model of the family {name}, which is not one of jaxtag's own. {remedy}")
+        data: Any = {key: built(part) for key, part in saved.parts.items()} or saved.data
         with sharing(shared.setdefault(saved.key, {})):
-            model = families[name](saved.data, **dict(**saved.options, **saved.formulas))
+            model = families[name](data, **dict(**saved.options, **saved.formulas))
         if saved.knots_from_all_terms and record_of(model).has_basis:
             record_of(model).take_knots_from_all_terms()
         if record_of(model).structure.latent and not saved.matches(record_of(model)):
             record_of(model).list_every_level()
         saved.check(record_of(model))
-        models.append(model)
-    return models
+        return model
+
+    return list(map(built, read_models(archive)))
 
 
 def _posterior(archive: Archive, model: Model) -> Any:

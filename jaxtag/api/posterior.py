@@ -139,6 +139,11 @@ class Posterior(Draws, Result):
 
         return posterior_data(self._record)
 
+    @property
+    def parts(self) -> pd.DataFrame:
+        """For a `Joint`: each part, as in `Fit.parts`, with its `n2ll` at the posterior mean of the coefficients."""
+        return self._record.model.shares(self._record.flat.mean(axis=0))
+
     def loo(self) -> LeaveOneOut:
         """Leave-one-out cross-validation over animals: `elpd`, its `se`, `p_loo`, `looic` and `pointwise`."""
         predictive.warn_of(self._record.loo.warnings)

@@ -200,7 +200,9 @@ def select(
         raise JaxtagError(failures[0][1])
     selection = Selection(fits, criterion, c_hat, _failures=failures)
     for message in record_of(selection).faults:
-        if message not in data.warnings:  # which `read` has given
+        if not any(
+            message in part.data.warnings for part in record_of(selection).best.model.data_sets.values()
+        ):  # which `read` has given
             warnings.warn(message, JaxtagWarning, stacklevel=2)
     return selection
 

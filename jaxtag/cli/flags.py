@@ -119,6 +119,9 @@ class Modelling:
     same: Annotated[Texts, flag("One parameter equals another: RPrime=R.", "NAME=NAME", panel=MODEL)] = None
     link: Annotated[Texts, flag("Such as S=sin.", "NAME=LINK", "--link", "--links", panel=MODEL)] = None
     occasions: Annotated[Text, flag("A table of covariates by time, or by time and group.", "FILE", panel=MODEL)] = None
+    impute: Annotated[Text, flag("An individual covariate whose missing values to allow for.", "NAME", panel=MODEL)] = (
+        None
+    )
     emigration: Annotated[
         Text, flag("markov or random; permanent in barker and burnham; none in robust-design.", "KIND", panel=MODEL)
     ] = None
@@ -136,7 +139,7 @@ class Modelling:
     def options(self, family: type) -> dict[str, Any]:
         """The keyword arguments for a family."""
         own = {name: text for name, text in given(self).items() if name not in ("fix", "same", "link", "occasions")}
-        for name in own.keys() - inspect.signature(family).parameters.keys():
+        for name in own.keys() - {"impute", *inspect.signature(family).parameters}:
             raise JaxtagError(f"--{name.replace('_', '-')} does not apply to {family.__name__}. Leave it out.")
         own |= {name: words.items(own[name]) for name in ("strata", "unobservable") if name in own}
         if self.kinds is not None:

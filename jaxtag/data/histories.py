@@ -4,13 +4,13 @@ import copy
 import os
 from collections.abc import Mapping, Sequence, Sized
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from jaxtag import ports
-from jaxtag.data import contents
+from jaxtag.data import contents, subsets
 from jaxtag.data.ages import initial_ages, with_initial_ages
 from jaxtag.data.covariates import check_names, convert, is_initial_age
 from jaxtag.data.encounters import LAYOUTS, Encounters, evidence_of_pairs, faults_in_any_layout, split
@@ -117,6 +117,24 @@ class Histories(Rows):
         their visits. A death of any kind or stratum is 1.
         """
         return as_integers(self.codes, self.symbols, strata, self.likely_layout == "LDLD", self.origin)
+
+    def subset(self, keep: Any) -> Self:
+        """The rows that meet a condition, such as "sex == 'F' and mass > 20", or for which `keep` is true.
+
+        A condition can name the columns of `to_frame`. The occasions stay as they are.
+        """
+        kept = subsets.subset(self, self.to_frame(), keep)
+        # A few animals may not show what all of them did.
+        kept.layout = self.layout or ("LDLD" if self._evidence_of_pairs == "sure" else None)
+        return kept
+
+    def recaptures_only(self) -> "Histories":
+        """The live captures of live-dead histories, for a family such as CJS."""
+        return subsets.recaptures_of(self, self.encounters("LDLD"))
+
+    def recoveries_only(self) -> "Histories":
+        """The first releases and dead recoveries of live-dead histories, for a family such as Seber."""
+        return subsets.recoveries_of(self, self.encounters("LDLD"))
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write a .inp, .csv, .tsv, .txt or .xlsx file that `read` turns into equal data."""

@@ -18,7 +18,7 @@ class Parameter:
 
     `at` says when it acts: in the "interval" that an occasion opens, on the "occasion" that closes it (capture), or
     once, at "release" or in each "session" (the whole study, if it has no sessions). `kind` is "probability", "rate" or
-    "count"; jaxtag's own models of covariates also have a "number", of any sign. A parameter that is `per_time` is stated per unit of time,
+    "count", or "number" for jaxtag's own models of covariates. A `per_time` parameter is stated per unit of time,
     and is raised to (a rate: multiplied by) the length of each interval. `start` is a plausible value; `formula` is the
     default formula, and `fixed` a value that holds unless the user gives a formula or another value.
 

@@ -56,6 +56,23 @@ def pooled(populations: Sequence[Population], occasions: pd.DataFrame | None) ->
     return Population(data=data, layout="LLLL", occasions=occasions)
 
 
+def merged(own: pd.DataFrame, common: pd.DataFrame | None) -> pd.DataFrame:
+    """A part's covariates by occasion, with those that were given for all the parts."""
+    if common is None:
+        return own
+    if not (own.index.is_unique and common.index.is_unique):
+        raise JaxtagError(
+            "a table of occasions by group cannot be merged with another. Give the Joint one table for all."
+        )
+    both = own.join(common, how="outer", rsuffix="`")
+    for name in own.columns.intersection(common.columns):
+        pair = both[[name, f"{name}`"]].dropna().astype(object)
+        if (pair[name] != pair[f"{name}`"]).any():
+            raise JaxtagError(f"a part and the Joint give different values of '{name}' in occasions. Rename one.")
+        both[name] = both[name].combine_first(both.pop(f"{name}`"))
+    return both
+
+
 def _is_alike(column: str, one: Histories, other: Histories) -> bool:
     if column not in other.covariates:
         return False

@@ -18,6 +18,7 @@ from jaxtag.diagnostics.residual_tables import Residuals
 from jaxtag.diagnostics.residuals import pearson, table_deviance
 from jaxtag.diagnostics.samples import Sample, real_sample
 from jaxtag.diagnostics.saturated import saturated_n2ll
+from jaxtag.engine.composite import Composite
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.runtime.parallel import run_all
 from jaxtag.engine.structure import Structure
@@ -44,7 +45,7 @@ _NO_ROOM = "The model reproduces any data of this design, so its fit cannot be t
 
 def contingency_of(model: BuiltModel, components: bool = False) -> pd.DataFrame | None:
     """The contingency tests in the model's groups, if its data are live recaptures that leave something to test."""
-    if model.process.layout != "LLLL" or is_closed(model.structure):
+    if isinstance(model.structure, Composite) or model.process.layout != "LLLL" or is_closed(model.structure):
         return None
     captures = captures_of(model.data, "LLLL")
     is_plain = len(model.process.codes) == 2

@@ -41,7 +41,7 @@ class Covariate:
         data = population.data
         kind, self.name = population.resolve(name)
         self.columns = population.columns(name)
-        if not self.columns or (data.covariates[self.columns].dtypes != float).any():
+        if not self.columns or (data.covariates[self.columns].dtypes != "float64").any():
             raise JaxtagError(
                 f"impute is for a measurement of each animal, and '{name}' is not one. For a class that is sometimes "
                 "unknown, such as sex, use Multievent."
@@ -229,8 +229,8 @@ class ImputedModel(BuiltModel):
         process = family.process
         if process.first_capture is not None:
             raise JaxtagError(
-                f"{family.name} cannot impute a covariate: it also counts the animals that were never caught, and those "
-                "that were measured are no fair sample of them. Use CJS for survival, or leave those animals out."
+                f"{family.name} cannot impute a covariate: it also counts the animals that were never caught, and "
+                "those that were measured are no fair sample of them. Use CJS for survival, or leave those animals out."
             )
         self.covariate = Covariate(Population(data=data, layout=process.layout), impute)
         options = {**family.options, "impute": impute}
@@ -259,8 +259,8 @@ class ImputedModel(BuiltModel):
         skewness = np.average(scores**3, weights=covariate.weights)
         if abs(skewness) > 1 + 3 * np.sqrt(6 / covariate.weights.sum()):
             found.append(
-                f"The missing values of {covariate.name} are taken to be normal, but the measured ones have a skewness of "
-                f"{skewness:.1f}, so its effect may be biased. Check for outliers, or impute its logarithm."
+                f"The missing values of {covariate.name} are taken to be normal, but the measured ones have a "
+                f"skewness of {skewness:.1f}, so its effect may be biased. Check for outliers, or impute its logarithm."
             )
         return found
 
@@ -272,7 +272,7 @@ class ImputedModel(BuiltModel):
         if step_sd > 0.9 * (nodes[1] - nodes[0]) and nodes[0] + 3 * sd < mean < nodes[-1] - 3 * sd:
             return []
         return [
-            f"The model of {covariate.name} does not suit the grid of {len(nodes)} values on which it is integrated, so "
-            "n2ll and the estimates are rough. Either it hardly changes, and one column would do, or it keeps growing "
-            "and does not return to a mean, and its departure from a growth curve would do."
+            f"The model of {covariate.name} does not suit the grid of {len(nodes)} values on which it is integrated, "
+            "so n2ll and the estimates are rough. Either it hardly changes, and one column would do, or it keeps "
+            "growing and does not return to a mean, and its departure from a growth curve would do."
         ]

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,21 +11,21 @@ import pandas as pd
 
 from jaxtag.design.fixing import as_conditions
 from jaxtag.design.parameter_design import Design, Use
-from jaxtag.design.population import occasion_table
+from jaxtag.design.population import Population, occasion_table
 from jaxtag.design.quantities import as_newdata
-from jaxtag.design.sharing import PART, check_times, check_units, pooled, with_part
+from jaxtag.design.sharing import PART, check_times, check_units, merged, pooled, with_part
 from jaxtag.design.specification import is_constant, specify
 from jaxtag.engine.composite import Composite, spans_of
 from jaxtag.engine.family import Family
-from jaxtag.engine.model import BuiltModel, Settings, compiled_log_likelihood
+from jaxtag.engine.model import BuiltModel, Settings, Unseen, compiled_log_likelihood
 from jaxtag.engine.objective import Objective, Sum
-from jaxtag.engine.real_values import RealValues
+from jaxtag.engine.real_values import Catch, RealValues
 from jaxtag.engine.structure import Part, Structure
 from jaxtag.errors import JaxtagError, suggest
 from jaxtag.formulas.formula import parse_formula
 from jaxtag.jax_settings import with_standard_settings
 
-_NEEDS_ONE = "this works on one data set, and a Joint has several. Fit the model of each part alone for it, as for a test of fit."
+_NEEDS_ONE = "this works on one data set, and a Joint has several. Run it on the model of each part, fitted alone."
 
 
 class Member(NamedTuple):
@@ -69,35 +69,23 @@ class JointModel(BuiltModel):
         self.originals = dict(originals)
         self.given = dict(formulas)
         self._members = _members_of(self.originals, shared)
-        self.parts = {name: self._prepared(name, settings) for name in originals}
         self.occasions = occasion_table(occasions)
-        tables = [self.occasions, *(part.population.occasions for part in originals.values())]
-        labelled = {name: with_part(part.population, name, list(originals)) for name, part in self.parts.items()}
+        tables = [self.occasions, *(part.occasions for part in originals.values())]
+        labelled = {name: with_part(part.population, name, list(originals)) for name, part in originals.items()}
         self.population = pooled(list(labelled.values()), next((each for each in tables if each is not None), None))
         self.data = self.population.data
-        self._populations = {
-            name: replace(
-                each,
-                occasions=each.occasions if self.occasions is None and each.occasions is not None else self._table,
-                began=self.data.begin_time,
-            )
-            for name, each in labelled.items()
-        }
+        self.parts = {name: self._prepared(name, population, settings) for name, population in labelled.items()}
         self.settings = settings
         self._join(self._shared_designs())
         self.family = self._family()
 
-    @property
-    def _table(self) -> pd.DataFrame | None:
-        return self.population.occasions
-
-    def _prepared(self, name: str, settings: Settings) -> BuiltModel:
+    def _prepared(self, name: str, population: Population, settings: Settings) -> BuiltModel:
         """A part with what the Joint says of its parameters. A shared one gets a design of its own, to be replaced."""
         part = self.originals[name]
         if isinstance(part.structure, Composite) or part.structure.latent is not None:
             raise JaxtagError(
-                f"the part '{name}' cannot be joined: it is itself a Joint, imputes a covariate, or has a random effect "
-                "for each animal or small group. Fit it alone."
+                f"the part '{name}' cannot be joined: it is itself a Joint, imputes a covariate, or has a random "
+                "effect for each animal or small group. Fit it alone."
             )
 
         def own(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -110,11 +98,12 @@ class JointModel(BuiltModel):
                 key = member.parameter
                 if not is_constant(formulas.get(key, "1")) or any(key in each for each in changed.values()):
                     raise JaxtagError(
-                        f"{member} is shared as {shared}, so it can have no formula, link, `same` or fixed value of its "
-                        f'own. Give them to the Joint, as in {shared}="time".'
+                        f"{member} is shared as {shared}, so it can have no formula, link, `same` or fixed value of "
+                        f'its own. Give them to the Joint, as in {shared}="time".'
                     )
                 formulas[key] = "1"
-        return part.with_formulas(formulas, changed)
+        occasions = self.population.occasions if part.occasions is None else merged(part.occasions, self.occasions)
+        return part.rebuilt(replace(population, occasions=occasions, began=self.data.begin_time), formulas, changed)
 
     def _shared_designs(self) -> dict[str, Design]:
         own = {
@@ -140,7 +129,7 @@ class JointModel(BuiltModel):
             formula = parse_formula(specification.formula)
             named = [*formula.variables, *formula.random, *(x for rule in specification.rules for x in rule.variables)]
             uses = [
-                Use(self._populations[member.part], design.members)
+                Use(self.parts[member.part].population, design.members)
                 for member, design in zip(self._members[name], own[name].values(), strict=True)
             ]
             variables = [each for each in named if each not in specification.parameter.by]
@@ -246,16 +235,38 @@ class JointModel(BuiltModel):
         found = [message for part in self.parts.values() for message in part.data_cautions]
         if len({part.data.fingerprint for part in self.parts.values()}) < len(self.parts):
             found.append(
-                "Two parts have the same histories. A Joint takes its parts to be of different animals, so if these are "
-                "the same ones, every interval is too narrow."
+                "Two parts have the same histories. A Joint takes its parts to be of different animals, so if "
+                "these are the same ones, every interval is too narrow."
             )
         return list(dict.fromkeys(found))
 
-    def shares(self, coef: np.ndarray) -> np.ndarray:
-        """[parts] each one's n2ll at internal coefficients, given any random effects among them."""
-        joint = self.layout.objective(self.structure)
-        pairs = zip(joint.parts, joint.maps, strict=True)  # type: ignore[attr-defined]
-        return np.array([-2 * float(compiled_log_likelihood(part, matrix @ coef)) for part, matrix in pairs])
+    @property
+    def unseen(self) -> Unseen | None:
+        """That of the part with the fewest recaptures."""
+        found = []
+        for (name, model), part in zip(self.parts.items(), self.structure.parts, strict=True):
+            if (own := model.unseen) is not None:
+                catch = partial(_placed_catch, own.catch, part.columns)
+                found.append(Unseen(parameter=f"{name}.{own.parameter}", catch=catch))
+        return min(found, key=lambda each: each.catch().captures_of_each, default=None)
+
+    def shares(self, coef: np.ndarray, n2ll: float | None = None) -> pd.DataFrame:
+        """Each part's n2ll at internal coefficients. Random terms get a row for what is left of the whole `n2ll`."""
+        joint: Any = self.layout.objective(self.structure)
+        rows = [
+            {
+                "part": name,
+                "family": part.family.name,
+                "data": part.data.source,
+                "animals": np.abs(part.data.freq).sum(),
+                "n_eff": part.n_eff,
+                "n2ll": -2 * float(compiled_log_likelihood(objective, matrix @ coef)),
+            }
+            for (name, part), objective, matrix in zip(self.parts.items(), joint.parts, joint.maps, strict=True)
+        ]
+        if n2ll is not None and self.structure.has_random_terms:
+            rows.append({"part": "(random terms)", "n2ll": n2ll - sum(row["n2ll"] for row in rows)})
+        return pd.DataFrame(rows)
 
 
 def _members_of(parts: Mapping[str, BuiltModel], shared: Mapping[str, Sequence[str]]) -> dict[str, list[Member]]:
@@ -293,6 +304,11 @@ def _placed(values: RealValues, columns: np.ndarray) -> RealValues:
         own = columns[span]
         inputs[name] = quantities, slice(int(own[0]), int(own[-1]) + 1) if len(own) else slice(0, 0)
     whole = values.whole
-    if whole is not None and (catch := whole.catch) is not None:
-        whole = whole._replace(catch=lambda: catch()._replace(chance=_placed(catch().chance, columns)))
+    if whole is not None and whole.catch is not None:
+        whole = whole._replace(catch=partial(_placed_catch, whole.catch, columns))
     return values._replace(inputs=inputs, whole=whole)
+
+
+def _placed_catch(make: Callable[[], Catch], columns: np.ndarray) -> Catch:
+    catch = make()
+    return catch._replace(chance=_placed(catch.chance, columns))

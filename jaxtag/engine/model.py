@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +24,7 @@ from jaxtag.design.population import Population, occasion_table
 from jaxtag.design.quantities import as_newdata, distinct_quantities
 from jaxtag.design.specification import specify
 from jaxtag.design.variable_cautions import variable_cautions
-from jaxtag.engine.abundance import check_unseen, shared_unseen
+from jaxtag.engine.abundance import catch_of, check_unseen, shared_unseen
 from jaxtag.engine.by_animal.layout import AnimalLayout, AnyLayout, goes_by_animal
 from jaxtag.engine.by_animal.objective import SideBySide
 from jaxtag.engine.cells.layout import Layout
@@ -35,7 +35,7 @@ from jaxtag.engine.occasion_cautions import occasion_cautions
 from jaxtag.engine.paths import counts_sightings
 from jaxtag.engine.random_effects.quadrature import Quadrature, self_adapting
 from jaxtag.engine.random_effects.terms import RandomTerms
-from jaxtag.engine.real_values import Aggregate, RealValues, real_values
+from jaxtag.engine.real_values import Aggregate, Catch, RealValues, real_values
 from jaxtag.engine.runtime.compilation import Program
 from jaxtag.engine.structure import Animals, Structure
 from jaxtag.errors import JaxtagError, suggest
@@ -55,6 +55,13 @@ class _Shared(NamedTuple):
     family: Family
     animals: Animals
     designs: dict[Specification, Design]
+
+
+class Unseen(NamedTuple):
+    """The parameter that counts the animals never seen, and what was caught of their populations."""
+
+    parameter: str
+    catch: Callable[[], Catch]
 
 
 _SHARED: ContextVar[dict[Any, _Shared] | None] = ContextVar("shared", default=None)
@@ -132,6 +139,8 @@ class BuiltModel:
         self.process = self.family.process
         self.animals = shared.animals
         self.population = shared.animals.population
+        self.occasions = self.population.occasions
+        self.originals: dict[str, BuiltModel] = {}  # the parts of a joint model, as they were given
         self.settings = self._with_conditions(settings)
         self.given = dict(formulas)
         self._design(shared.designs)
@@ -158,12 +167,14 @@ class BuiltModel:
         if self.structure.size > MAX_COEFFICIENTS:
             raise JaxtagError(f"the model has {self.structure.size:,} coefficients; the limit is {MAX_COEFFICIENTS:,}.")
 
-    def with_formulas(self, formulas: Mapping[str, str], settings: Settings) -> "BuiltModel":
-        """Another model of the same animals."""
+    def rebuilt(self, population: Population, formulas: Mapping[str, str], settings: Settings) -> "BuiltModel":
+        """Another model of the same histories."""
         other = copy.copy(self)
+        other.population = population
+        other.animals = replace(self.animals, population=population)
         other.given = dict(formulas)
         other.settings = self._with_conditions(settings)
-        other._design({design.specification: design for design in self.structure.designs})  # noqa: SLF001
+        other._design({})  # noqa: SLF001
         return other
 
     @property
@@ -174,6 +185,18 @@ class BuiltModel:
     def holder(self, name: str) -> tuple["BuiltModel", str]:
         """The model of the data set that a real value belongs to, and its name there."""
         return self, name
+
+    @property
+    def unseen(self) -> Unseen | None:
+        """None unless the likelihood has such a number and it is estimated."""
+        first = self.process.first_capture
+        if first is None or first.unseen is None or self.real_values(first.unseen).fixed.all():
+            return None
+        return Unseen(parameter=first.unseen, catch=partial(catch_of, self.structure))
+
+    def shares(self, coef: np.ndarray, n2ll: float | None = None) -> pd.DataFrame:
+        """See `Fit.parts`."""
+        raise JaxtagError(f"{self.family.name} has one data set. Only a Joint has parts.")
 
     def cautions_at(self, coef: np.ndarray) -> list[str]:
         """Where the way that the likelihood is computed fails at these internal coefficients."""

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+from jaxtag.api.joint import Joint
 from jaxtag.api.loading import open_result
 from jaxtag.api.model import Model
 from jaxtag.errors import JaxtagError
@@ -36,6 +37,7 @@ _BUILT_IN: dict[str, type[Model]] = {
         RobustDesign,
         KnownFate,
         NestSurvival,
+        Joint,
     )
 }
 

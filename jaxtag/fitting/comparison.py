@@ -15,19 +15,30 @@ from jaxtag.fitting.fitted import Fitted
 
 def check_same_data(fits: Sequence[Fitted]) -> None:
     """Refuse fits whose likelihoods are not of the same observations."""
-    first = fits[0]
-    for fit in fits:
-        same = fit.data is first.data or fit.data.fingerprint == first.data.fingerprint
-        if not same or fit.model.process.layout != first.model.process.layout:
+    first = fits[0].model
+    for model in (fit.model for fit in fits):
+        pairs = list(zip(_in_order(first), _in_order(model), strict=False))
+        if len(first.data_sets) != len(model.data_sets) or not all(_have_same_histories(*pair) for pair in pairs):
             raise JaxtagError(
-                f"{first.model!r} and {fit.model!r} are fits of different data, so their likelihoods cannot be "
-                "compared. Fit both to the same histories."
+                f"{first!r} and {model!r} are fits of different data, so their likelihoods cannot be compared. Fit "
+                "both to the same histories."
             )
-        if (own := _explained(fit.model)) != (other := _explained(first.model)):
-            raise JaxtagError(
-                f"{first.model.title} is a likelihood of {other}, and {fit.model.title} of {own}, so they cannot be "
-                "compared. Rank the models of each kind among themselves."
-            )
+        for one, other in pairs:
+            if _explained(one) != _explained(other):
+                raise JaxtagError(
+                    f"{first.title} is a likelihood of {_explained(one)}, and {model.title} of {_explained(other)}, so "
+                    "they cannot be compared. Rank the models of each kind among themselves."
+                )
+
+
+def _in_order(model: BuiltModel) -> list[BuiltModel]:
+    parts = list(model.data_sets.values())
+    return sorted(parts, key=lambda part: part.data.fingerprint) if len(parts) > 1 else parts
+
+
+def _have_same_histories(one: BuiltModel, other: BuiltModel) -> bool:
+    same = one.data is other.data or one.data.fingerprint == other.data.fingerprint
+    return same and one.process.layout == other.process.layout
 
 
 def _explained(model: BuiltModel) -> str:
@@ -35,11 +46,15 @@ def _explained(model: BuiltModel) -> str:
     first = model.process.first_capture
     groups = model.population.groups
     if first is None:
-        return (
+        text = (
             "the fates of animals while they are followed" if model.process.followed else "what follows first release"
         )
+        text += " and the code at that release" * model.animals.events.models_first_event
+        imputed = model.family.options.get("impute")
+        return f'{text}, with the measurements of impute="{imputed}"' if imputed else text
     if first.unseen is None:
-        return "the histories of the animals that were seen"
+        sessions = " and the session of each first capture" * (first.within_session is not None)
+        return f"the histories of the animals that were seen{sessions}"
     within = f"each {' and '.join(sorted(groups))}" if groups else "one population"
     return f"the histories{', the first captures' * first.by_cohort} and the number never seen in {within}"
 

@@ -9,8 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxtag.engine.abundance import catch_of, counts_animals
-from jaxtag.engine.composite import Composite
+from jaxtag.engine.abundance import counts_animals
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.random_effects.averaging import asks_for_levels
 from jaxtag.engine.real_values import RealValues
@@ -156,16 +155,8 @@ class Fitted:
         model = self.model
         solution = self.solution
         parameters = partial(parameter_subjects, model, solution.coef, solution.uncertainty)
-        catch = None if self._unseen is None else partial(catch_of, model.structure)
+        catch = None if (unseen := model.unseen) is None else unseen.catch
         return Intervals(parameters, solution.coef, solution.uncertainty, self._profiler(), catch)
-
-    @property
-    def _unseen(self) -> str | None:
-        """The parameter that counts the animals never seen, if the likelihood has one and it is estimated."""
-        first = None if isinstance(self.model.structure, Composite) else self.model.process.first_capture
-        if first is None or first.unseen is None or self.model.real_values(first.unseen).fixed.all():
-            return None
-        return first.unseen
 
     def _profiler(self) -> Callable[[], Profiler] | None:
         """What makes this fit's profiler, if it can have one."""
@@ -189,8 +180,8 @@ class Fitted:
         ]
 
     def _unbounded(self) -> list[str]:
-        if self._unseen is not None and self.intervals.spike:
-            return [too_few_recaptures(self._unseen)]
+        if (unseen := self.model.unseen) is not None and self.intervals.spike:
+            return [too_few_recaptures(unseen.parameter)]
         found = []
         for name, derived in self.model.family.derived.items():
             if counts_animals(derived):

@@ -51,6 +51,8 @@ def as_record(result: Any) -> dict[str, Any]:
     if isinstance(result, Fitted):
         names = ["n2ll", "k", "n_eff", "aic", "aicc", "c_hat", *["qaic", "qaicc"] * (result.c_hat != 1), "converged"]
         record |= {name: getattr(result, name) for name in names}
+        if len(model.data_sets) > 1:
+            record["parts"] = model.shares(result.solution.coef, result.n2ll)
         coef, real = result.coef, result.tables()
     else:
         chains, draws, _ = result.internal.shape

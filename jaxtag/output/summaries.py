@@ -92,6 +92,8 @@ def of_fit(fit: Fitted, most: int | None = 60) -> Page:
     state = "" if fit.converged else " (DID NOT CONVERGE)"
     page = Page().heading(f"{fit.model.title}{state}")
     page.line(basis(fit.model)).line(measures(fit))
+    if len(fit.model.data_sets) > 1:
+        page.heading("Parts").table(fit.model.shares(fit.solution.coef, fit.n2ll).round({"n2ll": 3}))
     for name, heading, table in shown_tables(fit):
         page.heading(heading).parts += estimates(table, most, f' in real("{name}")').parts
     if fit.spread is not None:

@@ -171,7 +171,7 @@ def _refuse_random_terms(model: BuiltModel) -> None:
 
 def _interior(model: BuiltModel) -> np.ndarray:
     """Coefficients at which everything can happen that the fixed values allow."""
-    return valid_start(model.structure, model.structure.animals.paths)
+    return valid_start(model.structure, [model.structure.animals.paths])
 
 
 def _values(asked: RealValues) -> Callable[[Array], Array]:

@@ -115,7 +115,8 @@ def test_the_closed_form_gradient_has_the_right_derivatives(barker_model):
 
     def log_likelihood(x):
         # The last entry bends the counts, by which study design differentiates.
-        weights = estimator.weights * (1 + x[-1] * np.cos(np.arange(estimator.weights.shape[-1])))
+        observed = estimator.layout.observed_weights
+        weights = observed * (1 + x[-1] * np.cos(np.arange(observed.shape[-1])))
         return -objective.with_weights(weights).value(x[:-1])
 
     x = np.append(point, 0.1)

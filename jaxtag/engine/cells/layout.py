@@ -386,7 +386,8 @@ class Layout:
 def refuse_missing_covariates(population: Population, animals: np.ndarray) -> None:
     remedy = (
         "It is needed from an animal's first release to its recovery, its removal or the end of the study, "
-        "whether or not the animal was caught. Fill it in."
+        "whether or not the animal was caught. If it is known only at captures, give the model `impute`, as in "
+        'impute="mass". Carrying the last value forward would weaken its effect.'
     )
     population.data.refuse([(np.unique(animals), "a covariate that varies in time is missing", remedy)])
 

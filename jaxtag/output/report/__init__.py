@@ -57,7 +57,7 @@ def write(
     opening = findings.opening(result, averaged, average)
     if ranking is not None:
         sections["Ranking"] = _ranking(ranking)
-    sections["Data"] = _data(model)
+    sections["Data"] = [html for name, part in model.data_sets.items() for html in _data(part, name)]
     tested = best if ranking is None else ranking.fits[ranking.most_general]
     count = tests_of_fit.replicates(tested.model, n)
     if is_fit:
@@ -96,13 +96,15 @@ def _checked(path: Any) -> Path:
     return target
 
 
-def _data(model: BuiltModel) -> list[str]:
+def _data(model: BuiltModel, part: str) -> list[str]:
     data = model.data
     if data.layout != model.process.layout:
         # Describe the histories as the family read them, and not as they would be guessed.
         data = copy.copy(data)
         data.layout = model.process.layout
     summary, page, details = data.summary(), Page(), Page()
+    if part:
+        page.heading(f"The part '{part}'")
     for line in headline(summary):
         page.line(line)
     followed = model.process.followed
@@ -138,4 +140,5 @@ def _versions(model: BuiltModel, is_fit: bool) -> str:
     packages = ["jax", "numpy", "scipy", "pandas", "formulaic", *([] if is_fit else ["numpyro"])]
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in packages)
     page = Page().line(f"jaxtag {jaxtag.__version__}, Python {platform.python_version()}, {versions}.")
-    return page.line(f"Reports of the same histories share the fingerprint {model.data.fingerprint}.").html()
+    fingerprints = " and ".join(part.data.fingerprint for part in model.data_sets.values())
+    return page.line(f"Reports of the same histories share the fingerprint {fingerprints}.").html()

@@ -19,13 +19,23 @@ _WIDTH = 100
 def python_call(result: Any) -> str:
     """A script for a fit, a selection or a posterior."""
     if isinstance(result, Ranking):
-        data, lines = result.best.data, _selection(result)
+        model, lines = result.best.model, _selection(result)
     elif isinstance(result, Fitted):
-        data, lines = result.data, [_model("model = ", result.model), _call("fit = model.fit", [], _fitting(result))]
+        model, lines = result.model, [_model("model = ", result.model), _call("fit = model.fit", [], _fitting(result))]
     else:
         sampling = _call("posterior = model.sample", [], _sampling(result))
-        data, lines = result.data, [_model("model = ", result.model), sampling]
-    return "\n".join(["import jaxtag as jt", "", _reading(data), *lines])
+        model, lines = result.model, [_model("model = ", result.model), sampling]
+    return "\n".join(["import jaxtag as jt", "", *_inputs(model), *lines])
+
+
+def _inputs(model: BuiltModel) -> list[str]:
+    """Lines that set `data`, which for a Joint is its parts."""
+    if not model.originals:
+        return [_reading(model.data)]
+    lines = ["parts = {}"]
+    for name, part in model.originals.items():
+        lines += [_reading(part.data), _model(f"parts[{name!r}] = ", part)]
+    return [*lines, "data = parts"]
 
 
 def _literal(value: Any) -> Any:
@@ -43,12 +53,16 @@ def _literal(value: Any) -> Any:
 
 
 def _call(head: str, code: list[str], options: dict[str, Any]) -> str:
-    parts = [*code, *(f"{name}={_literal(value)!r}" for name, value in options.items())]
+    parts = [*code, *(f"{name}={_literal(value)!r}" for name, value in options.items() if name.isidentifier())]
+    if dotted := {name: value for name, value in options.items() if not name.isidentifier()}:
+        parts.append(f"**{_literal(dotted)!r}")
     line = f"{head}({', '.join(parts)})"
     return line if len(line) <= _WIDTH else "\n".join([f"{head}(", *(f"    {part}," for part in parts), ")"])
 
 
 def _reading(data: Histories) -> str:
+    if data.remarks.call.get("derived"):
+        return f"data = ...  # from {data.source}: {data.notes[-1]}"
     if "source" in (given := dict(data.remarks.call)):
         return _call("data = jt.read", [repr(given.pop("source"))], given)
     # Data from arrays or from an older saved file do not know their call.
@@ -98,7 +112,7 @@ def _family(model: BuiltModel) -> str:
 
 def _settings(model: BuiltModel) -> dict[str, Any]:
     options = {name: value for name, value in (model.family.options | model.settings).items() if value not in ({}, [])}  # type: ignore[operator]
-    if (occasions := model.population.occasions) is not None:
+    if (occasions := model.occasions) is not None:
         options["occasions"] = occasions.reset_index()
     return _literal(options)
 

@@ -31,6 +31,8 @@ SOURCES = {
     "Journal of Agricultural, Biological, and Environmental Statistics 17: 38–51.",
     "Hoenig et al. 1998": "Hoenig, J. M., N. J. Barrowman, W. S. Hearn and K. H. Pollock. 1998. Multiyear tagging "
     "studies incorporating fishing effort data. Canadian Journal of Fisheries and Aquatic Sciences 55: 1466–1476.",
+    "Langrock and King 2013": "Langrock, R., and R. King. 2013. Maximum likelihood estimation of mark–recapture–"
+    "recovery models in the presence of continuous covariates. Annals of Applied Statistics 7: 1709–1732.",
     "Hoffman and Gelman 2014": "Hoffman, M. D., and A. Gelman. 2014. The No-U-Turn sampler: adaptively setting path "
     "lengths in Hamiltonian Monte Carlo. Journal of Machine Learning Research 15: 1593–1623.",
     "Huggins 1989": "Huggins, R. M. 1989. On the statistical analysis of capture experiments. Biometrika 76: 133–140.",

@@ -10,6 +10,7 @@ from jaxtag.diagnostics.cohorts import kinds_of
 from jaxtag.diagnostics.goodness import DevianceTest, contingency_of
 from jaxtag.diagnostics.patterns.diagnosis import Findings
 from jaxtag.diagnostics.residual_tables import Residuals
+from jaxtag.engine.composite import Composite
 from jaxtag.engine.model import BuiltModel
 from jaxtag.errors import JaxtagError
 from jaxtag.fitting.fitted import Fitted
@@ -25,8 +26,9 @@ _REPLICATES = {100_000: 200, 500_000: 99}
 
 def replicates(model: BuiltModel, n: int | None) -> int:
     """How many data sets the tests simulate, if the user asked for `n`."""
-    if n is not None:
-        return n
+    if n is not None or isinstance(model.structure, Composite):
+        # The tests of a composite give their own reason for not running.
+        return 1 if n is None else n
     data, structure = model.data, model.structure
     rows = len(data)
     if not structure.has_random_terms:
