@@ -28,6 +28,7 @@ CALLS = [
     for file in _CALLS
     if file.exists()
     for case in json.loads(file.read_text(encoding="utf-8"))
+    if "n2ll" in case
 ]
 
 

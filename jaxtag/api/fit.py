@@ -16,6 +16,7 @@ from jaxtag.diagnostics.bootstrap import Bootstrap
 from jaxtag.diagnostics.goodness import deviance_of_fit
 from jaxtag.diagnostics.patterns.diagnosis import require_encounters
 from jaxtag.diagnostics.residual_tables import Forced, Residuals
+from jaxtag.engine.composite import Composite
 from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.smoothing import most_likely_paths, smoothed_states
 from jaxtag.errors import JaxtagError, JaxtagWarning
@@ -97,7 +98,8 @@ class Fit(Holder[Fitted], Result):
 
     def summary(self) -> str:
         """What `print(fit)` shows, with every row of each table, the deviance and the coefficients as well."""
-        return Text(summaries.in_full(self._record, self.deviance))
+        has_deviance = not isinstance(self._record.model.structure, Composite)
+        return Text(summaries.in_full(self._record, self.deviance if has_deviance else None))
 
     def with_c_hat(self, c_hat: float) -> Self:
         """This fit with its standard errors, intervals and QAICc adjusted for overdispersion."""

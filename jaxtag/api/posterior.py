@@ -132,8 +132,8 @@ class Posterior(Draws, Result):
 
         The `posterior` and the `prior` hold the real parameters, `coef`, `effects`, and standard deviations such as
         `sd_Phi_time`. The `log_likelihood`, the `observed_data` and the two predictive groups have an entry for each
-        animal, unless frequencies are fractions or animals very many. The predictive groups, the `prior` and the
-        `log_prior` are computed when their values are first read.
+        animal, unless frequencies are fractions or animals very many, or the model is joint or imputes. The predictive
+        groups, the `prior` and the `log_prior` are computed when their values are first read.
         """
         from jaxtag.bayes.groups import posterior_data
 

@@ -16,6 +16,7 @@ from jaxtag.bayes.lazy import lazy
 from jaxtag.bayes.outcomes import Cells, Encounters
 from jaxtag.bayes.posterior import Sampled
 from jaxtag.bayes.priors.sites import Priors
+from jaxtag.engine.composite import Composite
 
 _MOST_VALUES = 25_000_000  # draws x observations
 _PRIOR_DRAWS = 1000
@@ -33,7 +34,7 @@ class _Observations:
         animals = np.abs(drawn.data.freq)
         self.logs = None
         self.outcome: Encounters | Cells | None = None
-        if (animals % 1).any():
+        if (animals % 1).any() or isinstance(structure, Composite):
             return
         # ArviZ takes each entry for one observation, so merged rows would give it a wrong LOO.
         if max(animals.sum(), len(animals)) * len(drawn.flat) <= _MOST_VALUES:

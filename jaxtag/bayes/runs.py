@@ -24,6 +24,7 @@ from jaxtag.engine.runtime.parallel import progress_bar
 from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError
 from jaxtag.fitting.maximum_likelihood import estimator_of
+from jaxtag.fitting.search.starts import space_of
 from jaxtag.jax_settings import with_standard_settings
 from jaxtag.limits import MAX_DRAWN_VALUES
 
@@ -66,6 +67,9 @@ def sample(model: BuiltModel, given: Given, options: sampling.Options, progress:
     with progress_bar("Sampling", options.chains * (options.warmup + options.draws), progress) as advance:
         observed, quadrature = objective_of(model.structure, priors, centre)
         found = sampling.sample(priors, observed, centre, options, advance)
+    # Chains may give two hidden classes each other's names, unless the user's priors tell them apart.
+    if not given and (in_order := space_of(model.structure).in_order) is not None:
+        found = found._replace(coef=in_order(found.coef))
     run = described(priors, options, found, quadrature)
     posterior = Sampled(model, found, priors.table, run, priors.strained(np.concatenate(found.coef)))
     posterior.stated_priors = priors

@@ -109,12 +109,11 @@ def with_smooths(page: Page, fit: Fitted) -> Page:
     return page
 
 
-def in_full(fit: Fitted, deviance: float) -> Page:
+def in_full(fit: Fitted, deviance: float | None) -> Page:
     """`of_fit` with nothing cut short, and with the deviance and the coefficients."""
     parts = of_fit(fit, most=None).parts
-    page = Page(
-        [*parts[:3], ("line", f"deviance {deviance:.3f}"), *(part for part in parts[3:] if part[0] != "warning")]
-    )
+    line = [] if deviance is None else [("line", f"deviance {deviance:.3f}")]
+    page = Page([*parts[:3], *line, *(part for part in parts[3:] if part[0] != "warning")])
     fixed = fit.coef if fit.spread is None else fit.coef.iloc[: -len(fit.spread)]
     return page.heading("Coefficients on the link scale").table(fixed).warnings(fit.warnings)
 

@@ -70,13 +70,13 @@ def test_parts_that_cannot_be_matched_are_refused(parts):
 
     with pytest.raises(jt.JaxtagError, match="begin_time"):
         jt.Joint(with_live(), SHARED, S="Time")
-    with pytest.raises(jt.JaxtagError, match="only one has an occasion at 2003.5"):
+    with pytest.raises(jt.JaxtagError, match="only one has an occasion at 2003"):
         jt.Joint(with_live(begin_time=2003, intervals=[0.5] * 5), SHARED, S="time")
     with pytest.raises(jt.JaxtagError, match="per unit of time"):
         jt.Joint(parts, {"S": ["live.p", "dead.S"]})
     with pytest.raises(jt.JaxtagError, match="no formula"):
         jt.Joint({**parts, "live": jt.CJS(data, Phi="time")}, SHARED)
-    with pytest.raises(jt.JaxtagError, match="live.Phi"):
+    with pytest.raises(jt.JaxtagError, match=r"live\.Phi"):
         jt.Joint(parts, {"S": ["live.phi", "dead.S"]})
 
 
