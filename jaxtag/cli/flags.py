@@ -119,9 +119,7 @@ class Modelling:
     same: Annotated[Texts, flag("One parameter equals another: RPrime=R.", "NAME=NAME", panel=MODEL)] = None
     link: Annotated[Texts, flag("Such as S=sin.", "NAME=LINK", "--link", "--links", panel=MODEL)] = None
     occasions: Annotated[Text, flag("A table of covariates by time, or by time and group.", "FILE", panel=MODEL)] = None
-    impute: Annotated[Text, flag("An individual covariate whose missing values to allow for.", "NAME", panel=MODEL)] = (
-        None
-    )
+    impute: Annotated[Text, flag("A covariate whose missing values to allow for.", "NAME", panel=MODEL)] = None
     emigration: Annotated[
         Text, flag("markov or random; permanent in barker and burnham; none in robust-design.", "KIND", panel=MODEL)
     ] = None

@@ -16,6 +16,7 @@ Data = TypeVar("Data", bound=Rows)
 
 def subset(data: Data, table: pd.DataFrame, keep: Any) -> Data:
     """See `Histories.subset`. `table` is what a condition can name."""
+    named = [name for name in table.select_dtypes("category") if isinstance(keep, str) and name in keep]
     if isinstance(keep, str):
         try:
             keep = table.eval(keep, engine="python", local_dict={}, global_dict={})
@@ -29,7 +30,8 @@ def subset(data: Data, table: pd.DataFrame, keep: Any) -> Data:
         raise data.origin.error(f"subset takes a condition, or True or False for each of the {len(data):,} rows.")
     rows = np.flatnonzero(is_kept)
     if not len(rows):
-        raise data.origin.error("no animal meets the condition. Check its spelling, and put text in quotes.")
+        levels = "".join(f" '{name}' has the levels {', '.join(table[name].cat.categories[:12])}." for name in named)
+        raise data.origin.error(f"no animal meets the condition. Check its spelling.{levels}")
     kept = _derived(data, f"kept {np.abs(data.freq[rows]).sum():,.10g} of {np.abs(data.freq).sum():,.10g} animals")
     kept.codes, kept.symbols = without_unused(data.codes[rows], data.symbols)
     kept.freq = data.freq[rows]
