@@ -27,6 +27,12 @@ def strata_of(structure: Structure) -> tuple[str, ...]:
     return () if moves is None else tuple(map(str, moves[0].parameter.by.get("tostratum", ())))
 
 
+def stratum_of_code(structure: Structure) -> np.ndarray:
+    """[codes] the place in `strata_of` of the stratum that each code shows, before any marks; -1 if it shows none."""
+    places = {name: place for place, name in enumerate(strata_of(structure))}
+    return np.array([places.get(code, places.get(code.rstrip("+-u"), -1)) for code in structure.events.process.codes])
+
+
 def periods_of(structure: Structure) -> np.ndarray:
     """A number for each occasion, shared by those over which the population is closed."""
     population = structure.population

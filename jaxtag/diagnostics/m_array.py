@@ -85,7 +85,6 @@ class MArray:
         named = [f"{label(time)} {words[each]}".strip() for time, each in zip(when, slot, strict=True)]
         self.columns = pd.Index([*(when if self._slots == 1 else named), NEVER], dtype=object, name="next encounter")
 
-        self.codes = process.codes
         self._hidden = bool((events.reveals[captured] < 0).any())
 
         # The rows are those that the real data have; a simulated release in any other is not counted.
@@ -133,7 +132,7 @@ class MArray:
         return plain == fine
 
     def captured_as(self, paths: Paths) -> np.ndarray:
-        """[occasions, paths] the place in `codes` of each capture, and 0 where there is none."""
+        """[occasions, paths] the place among the process's codes of each capture, and 0 where there is none."""
         events = self.structure.events
         code = np.pad(events.code[paths.events], ((1, 0), (0, 0)))
         code[paths.start, np.arange(len(paths.start))] = first_codes(self.structure, paths)

@@ -20,6 +20,7 @@ from jaxtag.diagnostics.patterns.diagnosis import Findings
 
 # With 99 replicates, a p-value of at most 0.05 has a probability of exactly 5% under an exact test.
 REPLICATES, TRUE_STUDIES, BENT_STUDIES = 99, 500, 100
+TRUE_STUDIES_OF_STRATA = 200  # which are slower
 ROWS = [*product(MODELS, (None, *VIOLATIONS)), *product(["CJS"], (None, *LIVE_VIOLATIONS))]
 ROWS += product(["Multistate"], (None, "memory"))
 
@@ -35,7 +36,8 @@ def study_fit(model, violation, generator):
 def measure(row):
     model, violation = ROWS[row]
     generator, outcomes = np.random.default_rng(row), []
-    for study in range(BENT_STUDIES if violation else TRUE_STUDIES):
+    sound = TRUE_STUDIES_OF_STRATA if model == "Multistate" else TRUE_STUDIES
+    for study in range(BENT_STUDIES if violation else sound):
         # diagnose and gof would each simulate these same replicates.
         bootstrap = Bootstrap(study_fit(model, violation, generator)._record, REPLICATES, study)
         diagnosis, goodness = Findings(bootstrap), DevianceTest(bootstrap)

@@ -1,6 +1,7 @@
 """The contingency tests for strata, and the diagnosis of memory."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from jaxtag.cli import main
 from jaxtag.diagnostics.contingency.mixtures import mixture_test
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*come from sparse tables")
-BY_STRATUM = {"S": "stratum", "p": "stratum", "Psi": "0 + stratum:tostratum"}
+BY_STRATUM = {"S": "stratum", "p": "stratum", "Psi": "stratum:tostratum"}
 
 
 def study(violation=None, seed=1, **sizes):
@@ -96,9 +97,20 @@ def test_what_spoils_the_tests_is_said():
 def test_memory_is_named_only_where_it_is():
     diagnosis = jt.Multistate(study("memory", released=400), **BY_STRATUM).fit().diagnose(99, seed=1)
     assert diagnosis.found == ["memory"]
-    assert 'Psi="0 + stratum:tostratum + I(tostratum == previous) + I(stratum == previous)"' in str(diagnosis)
+    assert 'Psi="stratum:tostratum + I(tostratum == previous) + I(stratum == previous)"' in str(diagnosis)
     sound = jt.Multistate(study(released=400), **BY_STRATUM).fit().diagnose(99, seed=1)
     assert sound.table.set_index("violation")["result"]["memory"] == "not found"
+
+
+@pytest.mark.slow
+def test_the_advice_for_memory_gives_the_true_model():
+    data = study("memory", released=400)
+    [formula] = re.findall('Psi="(.*?)"', str(jt.Multistate(data, **BY_STRATUM).fit().diagnose(19, seed=1)))
+    cured = jt.Multistate(data, **BY_STRATUM | {"Psi": formula}).fit()
+    memory = cured.coef[cured.coef["term"].str.contains("previous")]
+    # Tripled odds of going back, and of staying on, which is a third of the odds of each move away.
+    assert (np.abs(memory["estimate"] - np.log([3, 1 / 3])) < 3 * memory["se"]).all() and memory["se"].max() < 0.3
+    assert cured.diagnose(19, seed=1).found == []
 
 
 def test_the_command_and_the_report_give_the_tests(tmp_path, capsys):

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from jaxtag.design.distinct import distinct
 from jaxtag.diagnostics.bootstrap import Bootstrap
-from jaxtag.diagnostics.cohorts import strata_of
+from jaxtag.diagnostics.cohorts import strata_of, stratum_of_code
 from jaxtag.diagnostics.m_array import MArray
 from jaxtag.diagnostics.patterns.shapes import LEAST_VARIANCE
 from jaxtag.diagnostics.samples import Sample, real_sample
@@ -28,8 +28,7 @@ def memory_scores(bootstrap: Bootstrap) -> np.ndarray | None:
 def _excess_returns(array: MArray, sample: Sample) -> np.ndarray:
     """[data sets] in animals."""
     strata = strata_of(array.structure)
-    stratum_of_code = np.array([strata.index(code) if code in strata else -1 for code in array.codes])
-    strata_seen = stratum_of_code[array.captured_as(sample.paths)].T
+    strata_seen = stratum_of_code(array.structure)[array.captured_as(sample.paths)].T
     # Path by path, so neighbours in these lists are successive captures.
     path, occasion = np.nonzero(strata_seen >= 0)
     stratum = strata_seen[path, occasion]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtag.diagnostics.cohorts import strata_of
+from jaxtag.diagnostics.cohorts import stratum_of_code
 from jaxtag.diagnostics.m_array import MArray
 
 BETWEEN_PERIODS = ("diagonal", "corner", "rows", "columns", "new rows", "entry")
@@ -73,7 +73,7 @@ def patterns_of(array: MArray) -> tuple[str, ...]:
     if array.period[-1] < array.steps:
         return _WITHIN_PERIODS + BETWEEN_PERIODS[:5] * bool(array.period[-1])
     patterns = BETWEEN_PERIODS[: 4 if array.is_recovery else 5 + array.row_is_unmarked.any()]
-    can_remember = not array.is_recovery and len(set(strata_of(array.structure)) & set(array.codes)) > 1
+    can_remember = not array.is_recovery and int(stratum_of_code(array.structure).max()) > 0
     return patterns + (MEMORY.pattern,) * can_remember
 
 
