@@ -79,7 +79,7 @@ class Counts:
         pieces, row = cut_like_stretches([self.structure], real)
         planned_end = self._planned.end[row] * (pieces.initial_state != SURVIVOR)
         if self._first is None:
-            first_caught = np.zeros(0)
+            first_caught: np.ndarray = np.zeros(0)
         else:
             keys = [[each.animal, each.start] for each in (self._releases, real)]
             first_caught = np.bincount(_positions(*keys), self._freq, self._marked)
@@ -225,7 +225,7 @@ class Counts:
     def _population(self, unmarked: Unmarked) -> Array:
         """[kinds] seen or not."""
         assert unmarked.unseen is not None
-        return np.bincount(self._kind, self._freq) + unmarked.unseen[0]
+        return unmarked.unseen[0] + np.bincount(self._kind, self._freq)
 
     @cached_property
     def _graph(self) -> _Graph:

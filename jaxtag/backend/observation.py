@@ -62,7 +62,8 @@ class Observation:
         """The usual case. Whatever depends only on the data is then worked out once, in NumPy."""
 
         def log_prob(values: Stated) -> Array:
-            found = self.form.log_prob(self.model.table_values(values), self.form.observed)
+            observed: Any = self.form.observed
+            found = self.form.log_prob(self.model.table_values(values), observed)
             return self._where_valid(values, found, -jnp.inf)
 
         return jax.jit(log_prob)

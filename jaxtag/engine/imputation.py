@@ -170,9 +170,11 @@ class ImputedStructure(Composite):
         steps = np.arange(len(paths.events))
         is_active = (paths.start <= steps[:, None]) & (steps[:, None] < paths.end)
         code = events.code[paths.events]
-        caught = [paths.caught_before(step, events).repeat(count) for step in steps]
+        caught = [paths.caught_before(step, events).repeat(count) for step in steps.tolist()]
         missed = (code == events.missed_code).repeat(count, axis=1)
-        situations = np.array([on_nodes.situations(copies, step, caught[step], missed[step]) for step in steps])
+        situations = np.array(
+            [on_nodes.situations(copies, step, caught[step], missed[step]) for step in steps.tolist()]
+        )
         lacking = ((situations[..., ::count] < 0).any(axis=1) & is_active).any(axis=0)
         self.data.refuse([(lacking, "another covariate that varies in time is missing", "Fill it in.")])
         values = covariate.values.T if covariate.changes else covariate.values.T.repeat(len(steps) + 1, axis=0)

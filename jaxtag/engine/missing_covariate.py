@@ -84,7 +84,7 @@ class MissingCovariate(BlockSum):
             probs = predict(
                 process.transitions(values), matches(step.report[:, None], len(process.reports)), state_probs
             )
-            log_scale = 0.0
+            log_scale: Any = 0.0
             if log_rho is not None:
                 probs, log_scale = self._moved(probs, step, mean, sd, log_rho)
             probs = condition(process.emissions(values), matches(step.code[:, None], len(process.codes)), probs)

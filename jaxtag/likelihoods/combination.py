@@ -166,7 +166,7 @@ class _Transition(Composite):
     @property
     def parts(self) -> tuple[Function | None, ...]:
         pair = self.pair
-        return pair.life.transition, pair.trait.transition, pair.returns and pair.returns.observation
+        return pair.life.transition, pair.trait.transition, None if pair.returns is None else pair.returns.observation
 
     def __call__(self, **values: Any) -> Any:
         pair = self.pair

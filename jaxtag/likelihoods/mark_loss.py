@@ -48,7 +48,7 @@ def as_read(state: str, missed: Sequence[int]) -> str:
     return "".join(UNREAD if is_missed else mark for mark, is_missed in zip(state, missed, strict=True))
 
 
-def _recognised(readings: Mapping[str, Array], permanent: Array) -> dict[str, Array]:
+def _recognised(readings: Mapping[str, Any], permanent: Array) -> dict[str, Array]:
     """An animal is recognised by a mark that is read, or else by a permanent one."""
     row = {code: chance if "+" in code else times(chance, permanent) for code, chance in readings.items()}
     bare = [chance for code, chance in readings.items() if "+" not in code]

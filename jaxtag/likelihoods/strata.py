@@ -30,10 +30,9 @@ def _remembering(previous: Any, stratum: Any) -> str:
 def _movement_with_memory(Psi: ByLevel) -> dict:
     """A chain of the second order is one of the first on pairs of strata (Brownie et al. 1993)."""
     rows: dict[str, dict] = {}
-    for previous, origin, destination in Psi:  # type: ignore[misc]
-        rows.setdefault(_remembering(previous, origin), {})[_remembering(origin, destination)] = Psi[
-            previous, origin, destination
-        ]  # type: ignore[has-type]
+    moves: dict[Any, Any] = dict(Psi)
+    for (previous, origin, destination), probability in moves.items():
+        rows.setdefault(_remembering(previous, origin), {})[_remembering(origin, destination)] = probability
     return rows
 
 

@@ -1,6 +1,7 @@
 """The objectives of cells: from coefficients, through distinct rows, to the probability of each cell."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -59,11 +60,16 @@ class MergedCells(BlockSum):
 
     def _block_probabilities(self, coef: Array, block: Block) -> Array:
         values, _ = block.values(self.wiring, coef, self.columns)
+
+        def step_probabilities(values: Any) -> Array:
+            transition_matrix, emission_probs = block.cells.tables(self.wiring, values)
+            return forward(transition_matrix, emission_probs, block.cells.steps).probability
+
         if block.first is None:
-            return forward(*block.cells.tables(self.wiring, values), block.cells.steps).probability
+            return step_probabilities(values)
         chances, _ = block.first.chances(self.wiring, values)
         values = block.first.with_first_state(self.wiring, values, chances)
-        later = forward(*block.cells.tables(self.wiring, values), block.cells.steps).probability
+        later = step_probabilities(values)
         spare = chances.seen.size + -(chances.first.size + chances.seen.size) % later.shape[1]
         return jnp.concatenate([later, jnp.append(chances.first, jnp.ones(spare)).reshape(-1, later.shape[1])])
 
