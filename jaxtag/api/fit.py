@@ -19,9 +19,11 @@ from jaxtag.diagnostics.residual_tables import Forced, Residuals
 from jaxtag.engine.composite import Composite
 from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.smoothing import most_likely_paths, smoothed_states
+from jaxtag.engine.user_function import UserFunction
 from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.fitting.cautions import NOT_CONVERGED
 from jaxtag.fitting.fitted import Fitted
+from jaxtag.fitting.forecasting import forecast, forecast_of_function
 from jaxtag.fitting.maximum_likelihood import Solution
 from jaxtag.output import summaries
 from jaxtag.output.page import Page, Text
@@ -139,9 +141,17 @@ class Fit(Holder[Fitted], Result):
         self._warn_unless_converged()
         return self._record.table(name, None, level, interval)
 
-    def predict(self, name: str, newdata: Any = None, *, level: float = 0.95, interval: str = "auto") -> pd.DataFrame:
-        """Like `real`, with a row for each row of `newdata`: a table, or a mapping, of the formula's variables."""
+    def predict(
+        self, name: str, newdata: Any = None, *, level: float = 0.95, interval: str = "auto", new_effects: bool = False
+    ) -> pd.DataFrame:
+        """Like `real`, with a row for each row of `newdata`: a table, or a mapping, of the formula's variables.
+
+        With `new_effects` it is a forecast, with a prediction interval. Each random term has a new effect at any level
+        that was not observed, such as next year, or if `newdata` leaves its variable out.
+        """
         self._warn_unless_converged()
+        if new_effects:
+            return forecast([self._record], [1], name, newdata, level, interval)
         return self._record.table(name, {} if newdata is None else newdata, level, interval)
 
     def derive(
@@ -152,6 +162,7 @@ class Fit(Holder[Fitted], Result):
         outside: Mapping[str, Any] | None = None,
         level: float = 0.95,
         interval: str = "auto",
+        new_effects: bool = False,
     ) -> pd.DataFrame:
         """A function of the real parameters, with its delta-method standard error.
 
@@ -161,9 +172,12 @@ class Fit(Holder[Fitted], Result):
         in `real`, and where the function is far from straight.
 
         `outside` has estimates from other studies, each with its standard error, as in `{"young": (0.8, 0.1)}`. The
-        function takes them by name, and they count as normal and independent.
+        function takes them by name, and they count as normal and independent. `new_effects` is as in `predict`.
         """
         self._warn_unless_converged()
+        if new_effects:
+            asked = UserFunction(function, self._record.model.names, {} if newdata is None else newdata, outside)
+            return forecast_of_function([self._record], [1], asked, level, interval)
         return self._record.derive(function, level, interval, newdata, outside)
 
     def simulate(self, n: int = 1, *, seed: int | None = None, new_effects: bool = False) -> Batch:

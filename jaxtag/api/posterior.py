@@ -65,12 +65,21 @@ class Draws(Holder[Any], Printed):
         """
         return self._record.table(name, None, level)
 
-    def predict(self, name: str, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
-        """Like `real`, with a row for each row of `newdata`. Leave out a random term's variable for a typical level."""
+    def predict(
+        self, name: str, newdata: Any = None, *, level: float = 0.95, new_effects: bool = False
+    ) -> pd.DataFrame:
+        """Like `real`, with a row for each row of `newdata`. Leave out a random term's variable for a typical level.
+
+        With `new_effects` it is a forecast for levels that were not observed, as in `Fit.predict`.
+        """
+        if new_effects:
+            return self._record.forecast(name, newdata, level)
         return self._record.table(name, {} if newdata is None else newdata, level)
 
-    def values(self, name: str, newdata: Any = None) -> np.ndarray:
+    def values(self, name: str, newdata: Any = None, *, new_effects: bool = False) -> np.ndarray:
         """The draws [draws of all chains, rows] behind `real(name)`, or behind `predict(name, newdata)`."""
+        if new_effects:
+            return self._record.forecast_draws([name], newdata)[1][name]
         return self._record.values(name, newdata)
 
     def derive(
@@ -80,9 +89,12 @@ class Draws(Holder[Any], Printed):
         *,
         outside: Mapping[str, Any] | None = None,
         level: float = 0.95,
+        new_effects: bool = False,
     ) -> pd.DataFrame:
         """A function of the real parameters and any `outside` estimates, taken at each draw. See `Fit.derive`."""
-        return self._record.derive(UserFunction(function, self._record.model.names, newdata, outside), level)
+        newdata = {} if new_effects and newdata is None else newdata
+        asked = UserFunction(function, self._record.model.names, newdata, outside)
+        return self._record.derive(asked, level, new_effects)
 
     def simulate(self, n: int = 1, *, seed: int | None = None, new_effects: bool = False) -> Batch:
         """`n` predictive data sets, each from another of the draws. See `Fit.simulate`.

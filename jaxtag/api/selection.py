@@ -22,6 +22,7 @@ from jaxtag.engine.user_function import UserFunction
 from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.fitting import comparison
 from jaxtag.fitting.fitted import Fitted
+from jaxtag.fitting.forecasting import forecast, forecast_of_function
 from jaxtag.fitting.ranking import CRITERIA, Ranking
 from jaxtag.fitting.solving import solve_all
 from jaxtag.limits import MAX_MODELS
@@ -85,11 +86,17 @@ class Selection(Holder[Ranking], Result):
         """For each `parameter` and `term`, the summed `weight` and the number of the `models` that have it."""
         return self._record.importance()
 
-    def average(self, name: str, newdata: Any = None, *, level: float = 0.95, interval: str = "auto") -> pd.DataFrame:
+    def average(
+        self, name: str, newdata: Any = None, *, level: float = 0.95, interval: str = "auto", new_effects: bool = False
+    ) -> pd.DataFrame:
         """A parameter averaged over the models by weight, with unconditional standard errors, as in `Fit.real`.
 
-        Where models with weight need profile limits, the interval is from the weighted tails of their profiles.
+        Where models with weight need profile limits, the interval is from the weighted tails of their profiles. With
+        `new_effects` it is a forecast, as in `Fit.predict`, from the mixture of the models' own.
         """
+        if new_effects:
+            self._record.warn_unless_converged()
+            return forecast(self._record.fits, self._record.weights.tolist(), name, newdata, level, interval)
         return self._record.average(name, newdata, level, interval)
 
     def derive(
@@ -100,12 +107,18 @@ class Selection(Holder[Ranking], Result):
         outside: Mapping[str, Any] | None = None,
         level: float = 0.95,
         interval: str = "auto",
+        new_effects: bool = False,
     ) -> pd.DataFrame:
         """A function of the real parameters, as in `Fit.derive`, taken in each model and then averaged by weight.
 
         Without `newdata`, it gets each parameter with the rows of `average`, which are the same in every model.
         """
-        return self._record.derive(UserFunction(function, self._record.names, newdata, outside), level, interval)
+        ranking = self._record
+        if not new_effects:
+            return ranking.derive(UserFunction(function, ranking.names, newdata, outside), level, interval)
+        ranking.warn_unless_converged()
+        asked = UserFunction(function, ranking.names, {} if newdata is None else newdata, outside)
+        return forecast_of_function(ranking.fits, ranking.weights.tolist(), asked, level, interval)
 
     @property
     def warnings(self) -> list[str]:

@@ -1,5 +1,6 @@
 """Draws of a model's coefficients, from its prior or its posterior, and the tables that are made of them."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxtag.bayes.uncaught import draws_of_values
 from jaxtag.design.quantities import as_newdata
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.random_effects.averaging import asks_for_levels, with_loadings
+from jaxtag.engine.random_effects.forecast import Forecast, require_new_levels
 from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.real_values import RealValues
 from jaxtag.engine.user_function import UserFunction
@@ -70,7 +72,10 @@ class Drawn:
 
     def _table(self, name: str, newdata: Any, level: float) -> pd.DataFrame:
         asked = self.model.real_values(name, newdata)
-        columns = _summary(self._draws_for(name, newdata, asked), level)
+        return self._table_of(asked, self._draws_for(name, newdata, asked), level)
+
+    def _table_of(self, asked: RealValues, draws: np.ndarray, level: float) -> pd.DataFrame:
+        columns = _summary(draws, level)
         mixing = {name: columns.pop(name) for name in ("ess", "r_hat")}
         return asked.labels.assign(**columns, status=self.status(asked), **mixing)
 
@@ -111,12 +116,27 @@ class Drawn:
     def values(self, name: str, newdata: Any = None) -> np.ndarray:
         return np.concatenate(self._draws_for(name, newdata, self.model.real_values(name, newdata)))
 
-    def derive(self, function: UserFunction, level: float = 0.95) -> pd.DataFrame:
-        labels, results = function.over_draws({name: self.values(name, function.newdata) for name in function.names})
-        columns = _summary(results.reshape(*self.internal.shape[:2], -1), level)
-        return labels.assign(**columns, status=self._status_of(function, columns["se"]))
+    def forecast_draws(self, names: Sequence[str], newdata: Any) -> tuple[dict[str, RealValues], dict[str, np.ndarray]]:
+        """The rows without their random terms, and their draws [draws of all chains, rows] with new effects."""
+        forecast = Forecast(self.model, names, newdata)
+        require_new_levels([forecast])
+        return forecast.typical, forecast.draws(self.flat, self.spread(np.arange(len(self.flat))))
 
-    def _status_of(self, function: UserFunction, se: np.ndarray) -> np.ndarray:
+    def forecast(self, name: str, newdata: Any, level: float) -> pd.DataFrame:
+        typical, draws = self.forecast_draws([name], newdata)
+        return self._table_of(typical[name], draws[name].reshape(*self.internal.shape[:2], -1), level)
+
+    def derive(self, function: UserFunction, level: float = 0.95, new_effects: bool = False) -> pd.DataFrame:
+        if new_effects:
+            tables, draws = self.forecast_draws(function.names, function.newdata)
+        else:
+            tables = {name: self.model.real_values(name, function.newdata) for name in function.names}
+            draws = {name: self.values(name, function.newdata) for name in function.names}
+        labels, results = function.over_draws(draws)
+        columns = _summary(results.reshape(*self.internal.shape[:2], -1), level)
+        return labels.assign(**columns, status=self._status_of(function, tables, columns["se"]))
+
+    def _status_of(self, function: UserFunction, tables: dict[str, RealValues], se: np.ndarray) -> np.ndarray:
         return np.where(se == 0, "fixed", np.where(np.isnan(se), "confounded", "ok")).astype(object)
 
     def replicates(self, n: int, seed: int | None, new_effects: bool = False) -> tuple[np.ndarray, Replicates]:

@@ -47,14 +47,12 @@ class Sampled(Drawn):
     def _confounded(self, asked: RealValues) -> np.ndarray:
         return self._moves_on_ridge(asked.structural.values) | super()._confounded(asked)
 
-    def _status_of(self, function: UserFunction, se: np.ndarray) -> np.ndarray:
-        tables = {name: self.model.real_values(name, function.newdata).structural for name in function.names}
-
+    def _status_of(self, function: UserFunction, tables: dict[str, RealValues], se: np.ndarray) -> np.ndarray:
         def values(points: np.ndarray) -> np.ndarray:
             outside = function.outside_at(np.zeros((len(points), function.outside_count)))
-            return function.at_each({name: asked.values(points) for name, asked in tables.items()} | outside)
+            return function.at_each({name: asked.structural.values(points) for name, asked in tables.items()} | outside)
 
-        return np.where(self._moves_on_ridge(values), "confounded", super()._status_of(function, se))
+        return np.where(self._moves_on_ridge(values), "confounded", super()._status_of(function, tables, se))
 
     def _moves_on_ridge(self, values: Callable[[np.ndarray], np.ndarray]) -> Any:
         """Which of some values change along a direction that the design says nothing of."""

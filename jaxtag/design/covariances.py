@@ -110,6 +110,10 @@ class Covariance(ABC):
         """[effects] new ones."""
         return self.factor(self.theta(spread)) @ generator.standard_normal(sum(self.sizes))
 
+    def over(self, levels: pd.Index) -> "Covariance":
+        """The same terms on other levels, for a forecast. Unless it is `by_level`, they include its own, in order."""
+        return type(self)([term._replace(levels=levels) for term in self.terms])
+
     @cached_property
     def signature(self) -> Hashable:
         """All that `cholesky` depends on. Covariances that agree in it are equal, and share compiled programs."""
@@ -324,6 +328,13 @@ class RandomWalk(Scaled):
         gaps = np.diff(_numbers(self.terms[0]))
         walk = np.tri(len(gaps) + 1, len(gaps), -1) * np.sqrt(gaps)
         return walk - walk.mean(axis=0)
+
+    def over(self, levels: pd.Index) -> Covariance:
+        """It stays centred on the times that were observed."""
+        extended = super().over(levels)
+        is_observed = np.isin(_numbers(extended.terms[0]), _numbers(self.terms[0]))
+        extended.basis = extended.basis - extended.basis[is_observed].mean(axis=0)
+        return extended
 
 
 class Smooth(Scaled):

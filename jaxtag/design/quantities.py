@@ -234,7 +234,7 @@ def as_newdata(newdata: Any) -> pd.DataFrame:
 
 def predicted_quantities(design: Design, newdata: pd.DataFrame, typical: bool = True) -> Quantities:
     """A quantity for each row of new data."""
-    frame, parameter = _completed(design, newdata.reset_index(drop=True)), design.parameter
+    frame, parameter = with_implied(design, newdata.reset_index(drop=True)), design.parameter
     conditions = [name for rule in design.specification.rules for name in rule.variables]
     implied = (*design.indicators, *design.by_component)
     needed = [
@@ -262,7 +262,7 @@ def predicted_quantities(design: Design, newdata: pd.DataFrame, typical: bool = 
     return _narrowed(Quantities(design.transform, design.encode(situations, typical), np.arange(0)), pick)
 
 
-def _completed(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
+def with_implied(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
     """Fill in what the variables imply, and give text its known levels, against which conditions are checked."""
     known = design.grid.frame
     population, times = design.population, design.population.encounters.times

@@ -140,6 +140,11 @@ class Fitted:
         labels = function.labels({name: asked.values(coef) for name, asked in tables.items()})
         return labels, function_subject(function, tables, coef, self.solution.uncertainty, level)
 
+    def draws(self, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Coefficients [count, coefficients] that vary as their uncertainty says, each with its spread."""
+        root = self.solution.uncertainty.root * np.sqrt(self.c_hat)
+        return self.solution.coef + generator.standard_normal((count, root.shape[1])) @ root.T, np.zeros((count, 0))
+
     def chosen(self, subject: Subject, level: float, interval: Any, name: str | None = None) -> Chosen:
         """The estimates of any quantity, with the kind of interval that was asked for or that suits each row."""
         if (method := method_of(interval)) == "profile" and not self.intervals.can_profile:

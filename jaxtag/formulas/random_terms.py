@@ -73,7 +73,8 @@ class RandomEffect:
         for value in distinct:
             if label(value) not in place:
                 raise JaxtagError(
-                    f"{self.label} has no level '{label(value)}'. Leave {self.grouping} out for a typical one."
+                    f"{self.label} has no level '{label(value)}'. To forecast one that was not observed, give "
+                    "new_effects=True."
                 )
         return np.array([place[label(value)] for value in distinct], dtype=int)[codes]
 

@@ -8,7 +8,7 @@ import pytest
 from bayes.textbook import log_likelihood, m_array
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import signal, stats
+from scipy import signal, special, stats
 from scipy.special import expit, logsumexp
 
 import jaxtag as jt
@@ -88,6 +88,8 @@ def test_tables_have_a_fits_columns(yearly):
     Phi = yearly.values("Phi")[:, 2]
     assert scaled[["quantity", "time", "status"]].to_numpy().tolist() == [["recruits", 2013, "ok"]]
     assert scaled["se"].item() ** 2 == pytest.approx(4.25 * np.mean(Phi**2) - 4 * Phi.mean() ** 2, rel=0.05)
+    new, typical = (special.logit(yearly.values("Phi", {}, new_effects=new)) for new in (True, False))
+    assert np.mean((new - typical) ** 2) == pytest.approx(np.mean(yearly._record.deviations**2), rel=0.1)
     assert "sd(1 | time)" in str(yearly) and "<table>" in yearly._repr_html_()
 
 

@@ -21,6 +21,7 @@ from jaxtag.fitting.random_effects.cautions import integration_cautions, model_c
 from jaxtag.fitting.random_effects.conditional import Grouped, Plain
 from jaxtag.fitting.random_effects.latent import Levels
 from jaxtag.fitting.random_effects.marginal import Marginal
+from jaxtag.fitting.random_effects.predictive import FitDraws, LinearMixedModel
 from jaxtag.fitting.random_effects.profiles import Profiles
 from jaxtag.fitting.random_effects.search import search
 from jaxtag.fitting.random_effects.solution import mode_at, spread_estimates
@@ -156,6 +157,11 @@ class FittedWithRandomTerms(Fitted):
             found = estimates_of(asked, coef, uncertainty._replace(root=root), level)
             parts.append(asked.labels.assign(**found._asdict(), interval="wald"))
         return pd.concat(parts).iloc[np.argsort(np.argsort(groups, kind="stable"))]
+
+    def draws(self, count: int, generator: np.random.Generator) -> FitDraws:
+        likelihood = (self._marginal if self.terms.latent.terms else self._laplace()).likelihood
+        model = LinearMixedModel(likelihood, self.terms, self.solution.coef, self.spread, self.c_hat)
+        return model.draws(count, generator)
 
     def chosen(self, subject: Subject, level: float, interval: Any, name: str | None = None) -> Chosen:
         """Each profile integrates the effects out many times, so only a few are found unasked."""
