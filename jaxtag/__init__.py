@@ -55,6 +55,7 @@ _HOMES = {
     "select": "api.selection",
     "Selection": "api.selection",
     "likelihood_ratio_test": "api.selection",
+    "analysis_of_deviance": "api.selection",
 }
 __all__ = ["JaxtagError", "JaxtagWarning", "likelihoods", *_HOMES]
 ports.write_data = lambda data, path: import_module("jaxtag.files.writing").write(data, path)

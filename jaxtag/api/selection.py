@@ -1,6 +1,5 @@
 """Fitting every combination of formulas, and comparing fits."""
 
-import inspect
 import math
 import os
 import warnings
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from jaxtag.api.choices import alternatives
 from jaxtag.api.fit import Fit, fit_of
 from jaxtag.api.model import Model
 from jaxtag.api.result import Holder, Result, record_of
@@ -23,7 +23,7 @@ from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.fitting import comparison
 from jaxtag.fitting.fitted import Fitted
 from jaxtag.fitting.forecasting import forecast, forecast_of_function
-from jaxtag.fitting.ranking import CRITERIA, Ranking
+from jaxtag.fitting.ranking import CRITERIA, Failure, Ranking
 from jaxtag.fitting.solving import solve_all
 from jaxtag.limits import MAX_MODELS
 from jaxtag.output import summaries
@@ -74,7 +74,8 @@ class Selection(Holder[Ranking], Result):
     def table(self) -> pd.DataFrame:
         """Each parameter's formula, `k`, `n2ll`, the criterion, `delta`, `weight` and `converged`.
 
-        A `model` column tells apart fits whose formulas do not. Models that failed come last, with their `error`.
+        A `model` column tells apart fits whose formulas do not, and an option in which they differ has a column.
+        Models that failed come last, with their `error`.
         """
         return self._record.table
 
@@ -168,6 +169,16 @@ def likelihood_ratio_test(one: Fit, other: Fit) -> comparison.LikelihoodRatio:
     return comparison.likelihood_ratio_test(*_records([one, other]))
 
 
+def analysis_of_deviance(constant: Fit, covariate: Fit, by_time: Fit) -> comparison.AnalysisOfDeviance:
+    """Test a covariate of the occasions against the variation among them that it leaves (Skalski et al. 1993).
+
+    The fits, in any order, have a parameter without the covariate, with it, and with a value for each time. The result
+    has the F `statistic`, its `df` and `residual_df`, the `p_value`, and `r_squared`, the share of the variation among
+    times that the covariate explains. Unlike a likelihood-ratio test, it holds when times also vary for other reasons.
+    """
+    return comparison.analysis_of_deviance(_records([constant, covariate, by_time]))
+
+
 def select(
     family: type[Model],
     data: Histories,
@@ -180,33 +191,32 @@ def select(
     progress: bool | None = None,
     **options: Any,
 ) -> Selection:
-    """Fit every combination of the formulas that are given as lists, and rank the fits.
+    """Fit every combination of the formulas and options that are given as lists, and rank the fits.
 
-    `options` are the family's own. `starts` and `seed` are those of `Model.fit`. The work is spread over the cores, or
+    `options` are the family's own, such as `emigration=["markov", "random"]`. One that takes a list, such as `strata`,
+    is crossed only if it is given a list of lists.
+
+    `starts` and `seed` are those of `Model.fit`. The work is spread over the cores, or
     over a `concurrent.futures` `executor`. `progress` shows a bar; by default only in a terminal or a notebook. A model
     that cannot be fitted gives a warning and a row with its error, and the others are kept.
     """
     if not (isinstance(family, type) and issubclass(family, Model)):
         raise JaxtagError("select takes a family such as jaxtag.CJS, then the data. To rank fits, use Selection(fits).")
     one_of("criterion", criterion, CRITERIA)
-    # A family's named options, such as strata, may be lists in their own right.
-    named = {name for each in family.__mro__ for name in inspect.signature(each.__init__).parameters}  # type: ignore[misc]
-    lists = {name: value for name, value in options.items() if isinstance(value, list | tuple) and name not in named}
-    for name, formulas in lists.items():
-        if not formulas or not all(isinstance(formula, str) for formula in formulas):
-            raise JaxtagError(f'{name} must be a list of one or more formulas, such as ["1", "time"].')
+    lists = alternatives(family, options)
     if (count := math.prod(map(len, lists.values()))) > MAX_MODELS:
         raise JaxtagError(f"the formulas combine into {count:,} models; the limit is {MAX_MODELS:,}. Select in stages.")
 
-    models, failures = _build_all(family, data, options, lists)
+    built, failures = _build_all(family, data, options, lists)
+    models = [model for model, _ in built]
     fits = []
     with progress_bar("Fitting models", len(models), progress) as advance:
         results = solve_all(
             [record_of(model) for model in models], starts, whole_number("seed", seed, 0), executor, advance
         )
-    for model, result in zip(models, results, strict=True):
+    for (model, chosen), result in zip(built, results, strict=True):
         if isinstance(result, str):
-            failures.append((record_of(model).given, result))
+            failures.append((record_of(model).given | chosen, result))
         else:
             fits.append(fit_of(model, result))
     if not fits:
@@ -221,17 +231,18 @@ def select(
 
 
 def _build_all(
-    family: type[Model], data: Histories, options: Mapping[str, Any], lists: Mapping[str, Sequence[str]]
-) -> tuple[list[Model], list[tuple[Mapping[str, str], str]]]:
-    """A model for each combination, or its error. They share every design that they can."""
+    family: type[Model], data: Histories, options: Mapping[str, Any], lists: Mapping[str, Sequence[Any]]
+) -> tuple[list[tuple[Model, dict[str, str]]], list[Failure]]:
+    """A model for each combination, with its choices as text, or its error. They share every design that they can."""
     common = {name: value for name, value in options.items() if name not in lists}
-    models: list[Model] = []
-    failures: list[tuple[Mapping[str, str], str]] = []
+    built = []
+    failures: list[Failure] = []
     with sharing({}):
-        for combination in product(*(dict.fromkeys(formulas) for formulas in lists.values())):
-            formulas: dict[str, Any] = dict(zip(lists, combination, strict=True))
+        for combination in product(*lists.values()):
+            chosen = dict(zip(lists, combination, strict=True))
+            as_text = {name: str(value) for name, value in chosen.items()}
             try:
-                models.append(family(data, **common, **formulas))
+                built.append((family(data, **common, **chosen), as_text))
             except JaxtagError as error:
-                failures.append((formulas, str(error)))
-    return models, failures
+                failures.append((as_text, str(error)))
+    return built, failures

@@ -1,4 +1,4 @@
-"""Comparing fits: whether they may be compared, and likelihood-ratio tests."""
+"""Comparing fits: whether they may be compared, likelihood-ratio tests, and the analysis of deviance."""
 
 import warnings
 from collections.abc import Sequence
@@ -11,6 +11,8 @@ from jaxtag.design.parameter_design import Design
 from jaxtag.engine.model import BuiltModel
 from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.fitting.fitted import Fitted
+
+_SAME_N2LL = 1e-3
 
 
 def check_same_data(fits: Sequence[Fitted]) -> None:
@@ -73,27 +75,94 @@ def likelihood_ratio_test(one: Fitted, other: Fitted) -> LikelihoodRatio:
 
     check_same_data([one, other])
     reduced, general = sorted((one, other), key=lambda fit: fit.k)
+    _check_nested(reduced, general)
+    statistic = max(reduced.n2ll - general.n2ll, 0) / general.c_hat
+    df = general.k - reduced.k
+    return LikelihoodRatio(statistic, df, float(chdtrc(df, statistic)))
+
+
+class AnalysisOfDeviance(NamedTuple):
+    """The F `statistic` with its `df` and `residual_df`, the `p_value`, and the share `r_squared` that is explained."""
+
+    statistic: float
+    df: int
+    residual_df: int
+    p_value: float
+    r_squared: float
+
+
+def analysis_of_deviance(fits: Sequence[Fitted]) -> AnalysisOfDeviance:
+    """The test of `jaxtag.analysis_of_deviance`. C-hat cancels from both ratios."""
+    from scipy.special import fdtrc
+
+    check_same_data(fits)
+    constant, covariate, by_time = sorted(fits, key=lambda fit: fit.k)
+    if not constant.k < covariate.k < by_time.k:
+        raise JaxtagError(
+            f"these models have {constant.k}, {covariate.k} and {by_time.k} parameters. An analysis of deviance needs "
+            'three that each contain the last, such as Phi="1", Phi="sst" and Phi="time", with times to spare.'
+        )
+    tested = _differing(constant, covariate)
+    if others := _differing(covariate, by_time) ^ tested:
+        raise JaxtagError(
+            f"{', '.join(sorted(others))} must have one formula in all three models, or be tested in all three. "
+            "Otherwise its variation would be mixed up with that of the parameter that is tested."
+        )
+    for fit in fits:
+        if any(design.random for design in fit.model.structure.designs if design.name in tested):
+            raise JaxtagError(
+                f"{fit.model.name} has a random term in the parameter that is tested. With (1 | time) in both models, "
+                "likelihood_ratio_test allows for the variation among times already."
+            )
+    _check_nested(constant, covariate)
+    _check_nested(covariate, by_time)
+    explained = max(constant.n2ll - covariate.n2ll, 0)
+    residual = max(covariate.n2ll - by_time.n2ll, 0)
+    if residual < _SAME_N2LL:
+        raise JaxtagError(f"{by_time.model.name} fits no better than {covariate.model.name}, so F has no denominator.")
+    df = covariate.k - constant.k
+    residual_df = by_time.k - covariate.k
+    statistic = (explained / df) / (residual / residual_df)
+    return AnalysisOfDeviance(
+        statistic=statistic,
+        df=df,
+        residual_df=residual_df,
+        p_value=float(fdtrc(df, residual_df, statistic)),
+        r_squared=explained / (explained + residual),
+    )
+
+
+def _differing(one: Fitted, other: Fitted) -> set[str]:
+    """The parameters whose terms differ."""
+    first, second = (
+        {design.name: set(design.formula.terms) for design in fit.model.structure.designs if design.size}
+        for fit in (one, other)
+    )
+    return {name for name in first | second if first.get(name) != second.get(name)}
+
+
+def _check_nested(reduced: Fitted, general: Fitted) -> None:
+    """Refuse, or warn of, a pair in which the second may not contain the first."""
     if reduced.k == general.k:
-        raise JaxtagError(f"both models have {one.k} parameters, so neither is a special case of the other. Use AICc.")
-    if general.n2ll > reduced.n2ll + 1e-3:
+        raise JaxtagError(
+            f"both models have {reduced.k} parameters, so neither is a special case of the other. Use AICc."
+        )
+    if general.n2ll > reduced.n2ll + _SAME_N2LL:
         raise JaxtagError(
             f"{general.model.name} has more parameters than {reduced.model.name} but fits worse. Either it does not "
             "contain that model, or it stopped at a lesser optimum: try starts=30."
         )
-    for design in reduced.model.structure.designs if one.model.family.name == other.model.family.name else ():
+    for design in reduced.model.structure.designs if reduced.model.family.name == general.model.family.name else ():
         wider, _ = general.model.structure.by_name.get(design.name, (None, None))
-        if wider is not None and one.data is other.data and _lies_outside(design, wider):
+        if wider is not None and reduced.data is general.data and _lies_outside(design, wider):
             warnings.warn(
                 f"{general.model.name} does not contain {reduced.model.name}: its formula for {design.name} cannot "
                 "give all the other's values. The test holds only for nested models, so compare these by AICc.",
                 JaxtagWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
-    if not (one.converged and other.converged):
-        warnings.warn("One of the fits did not converge, so do not rely on the test.", JaxtagWarning, stacklevel=3)
-    statistic = max(reduced.n2ll - general.n2ll, 0) / general.c_hat
-    df = general.k - reduced.k
-    return LikelihoodRatio(statistic, df, float(chdtrc(df, statistic)))
+    if not (reduced.converged and general.converged):
+        warnings.warn("One of the fits did not converge, so do not rely on the test.", JaxtagWarning, stacklevel=4)
 
 
 def _lies_outside(design: Design, wider: Design) -> bool:

@@ -55,12 +55,25 @@ class Ranking:
         return merits.index(max(merits))
 
     @property
+    def differing_options(self) -> dict[str, list[str | None]]:
+        """Each fit's value of every option in which some differ. A model's title does not show these."""
+        each = [{**fit.model.family.options, "links": fit.model.settings["links"]} for fit in self.fits]
+        parameters = set(self.names)
+        return {
+            name: [str(own[name]) if name in own else None for own in each]
+            for name in dict.fromkeys(name for own in each for name in own if name not in parameters)
+            if len({str(own[name]) for own in each if name in own}) > 1
+        }
+
+    @property
     def table(self) -> pd.DataFrame:
         formulas = [fit.model.formulas for fit in self.fits]
         table = pd.DataFrame(formulas, index=range(len(self.fits)))
         settings = {
             (fit.model.family.name, repr(fit.model.family.options), repr(fit.model.settings)) for fit in self.fits
         }
+        for place, (name, values) in enumerate(self.differing_options.items()):
+            table.insert(place, name, values)
         if len(settings) > 1:
             table.insert(0, "model", [f"{fit.model.title}" for fit in self.fits])
         measures = {name: [getattr(fit, name) for fit in self.fits] for name in ("k", "n2ll", self.criterion)}

@@ -96,8 +96,9 @@ def test_a_model_set_compiles_once(compilations):
 
 
 def test_a_set_that_is_too_large_is_refused_at_once(birds):
+    trends = [f"I(Time > {each})" for each in range(200)]
     with pytest.raises(jt.JaxtagError, match="40,000 models"):
-        jt.select(jt.CJS, birds, Phi=["1"] * 200, p=["1"] * 200)
+        jt.select(jt.CJS, birds, Phi=trends, p=trends)
 
 
 def test_the_progress_bar_goes_to_standard_error(birds, capsys):

@@ -21,6 +21,10 @@ def weights(selection: Ranking) -> Figure:
     table, fits = selection.table.iloc[: min(len(selection.fits), _MOST_MODELS)], selection.fits[:_MOST_MODELS]
     if "model" in table:
         names = table["model"].tolist()
+        for option, values in selection.differing_options.items():
+            names = [
+                name + f", {option}={value}" * (value is not None) for name, value in zip(names, values, strict=False)
+            ]
     else:
         # Formulas that every model shares tell none apart.
         differing = [name for name in selection.best.model.formulas if selection.table[name].nunique() > 1]
