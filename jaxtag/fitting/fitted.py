@@ -25,6 +25,8 @@ from jaxtag.fitting.intervals.wald import Estimates, coefficient_errors, normal_
 from jaxtag.fitting.maximum_likelihood import Solution
 from jaxtag.fitting.search.starts import space_of
 
+_PROFILES_IN_A_GLIMPSE = 8
+
 
 class Fitted:
     """A built model with its solution. `Fit` documents the measures and the tables."""
@@ -91,10 +93,23 @@ class Fitted:
         found = self.chosen(self.subject(values, level), level, interval, name if newdata is None else None)
         return values.labels.assign(**found._asdict())
 
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """That of every parameter, derived ones last."""
-        self.intervals.prepare({name: self.subject(self.model.real_values(name), 0.95) for name in self.model.names})
-        return {name: self.table(name) for name in self.model.names}
+    def tables(self, most: int | None = None) -> dict[str, pd.DataFrame]:
+        """That of every parameter, derived ones last.
+
+        One that has more than `most` rows is cut short, and sooner if its first rows would need many profiles.
+        """
+        subjects = {name: self.subject(self.model.real_values(name), 0.95) for name in self.model.names}
+        first = {}
+        for name, subject in subjects.items():
+            if most is not None and len(subject.wald.se) > most:
+                profiles = np.cumsum(self.intervals.doubtful(subject)[:most])
+                first[name] = int(np.sum(profiles <= _PROFILES_IN_A_GLIMPSE))
+        self.intervals.prepare(subjects, first)
+        tables = {}
+        for name, subject in subjects.items():
+            found = self.chosen(subject, 0.95, None, name, first.get(name))
+            tables[name] = self.model.real_values(name).labels.assign(**found._asdict()).iloc[: first.get(name)]
+        return tables
 
     def estimates(self, values: RealValues, level: float = 0.95) -> Estimates:
         """With Wald intervals alone."""
@@ -145,11 +160,13 @@ class Fitted:
         root = self.solution.uncertainty.root * np.sqrt(self.c_hat)
         return self.solution.coef + generator.standard_normal((count, root.shape[1])) @ root.T, np.zeros((count, 0))
 
-    def chosen(self, subject: Subject, level: float, interval: Any, name: str | None = None) -> Chosen:
+    def chosen(
+        self, subject: Subject, level: float, interval: Any, name: str | None = None, first: int | None = None
+    ) -> Chosen:
         """The estimates of any quantity, with the kind of interval that was asked for or that suits each row."""
         if (method := method_of(interval)) == "profile" and not self.intervals.can_profile:
             require_maximum(self.solution, "A profile interval")
-        found = self.intervals.choose(subject, level, method, name)
+        found = self.intervals.choose(subject, level, method, name, first)
         if (found.interval == PROFILE).any():
             for message in self._not_the_maximum():
                 warnings.warn(message, JaxtagWarning, stacklevel=4)

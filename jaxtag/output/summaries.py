@@ -54,9 +54,9 @@ def measures(fit: Fitted) -> str:
     return text if fit.c_hat == 1 else f"{text}, c-hat {fit.c_hat:.3g}, QAICc {fit.qaicc:.3f}"
 
 
-def shown_tables(result: "Fitted | Drawn") -> Iterator[tuple[str, str, pd.DataFrame]]:
+def shown_tables(result: "Fitted | Drawn", most: int | None = None) -> Iterator[tuple[str, str, pd.DataFrame]]:
     """The name, heading and readable table of each parameter that the model's title does not already give."""
-    model, tables = result.model, result.tables() if isinstance(result, Fitted) else {}
+    model, tables = result.model, result.tables(most) if isinstance(result, Fitted) else {}
     for name in names.shown_names(model):
         table = tables[name] if name in tables else result.table(name)
         yield name, names.heading(model, name), readable([model], name, table)
@@ -94,8 +94,10 @@ def of_fit(fit: Fitted, most: int | None = 60) -> Page:
     page.line(basis(fit.model)).line(measures(fit))
     if len(fit.model.data_sets) > 1:
         page.heading("Parts").table(fit.model.shares(fit.solution.coef, fit.n2ll).round({"n2ll": 3}))
-    for name, heading, table in shown_tables(fit):
-        page.heading(heading).parts += estimates(table, most, f' in real("{name}")').parts
+    for name, heading, table in shown_tables(fit, most):
+        page.heading(heading).parts += estimates(table, most).parts
+        if more := len(fit.model.real_values(name).labels) - len(table):
+            page.line(f'  ... and {more:,} more rows in real("{name}")')
     if fit.spread is not None:
         _with_spread(page, fit.coef.iloc[-len(fit.spread) :])
     with_smooths(page, fit)

@@ -87,15 +87,17 @@ class Intervals:
         self._uncertainty = uncertainty
         self.found: dict[tuple[Hashable, int, float], tuple[float, float, bool]] = {}
 
-    def choose(self, subject: Subject, level: float, method: str, name: Hashable = None) -> Chosen:
-        """`name` stands for the subject's rows, if their limits are to be kept."""
+    def choose(
+        self, subject: Subject, level: float, method: str, name: Hashable = None, first: int | None = None
+    ) -> Chosen:
+        """`name` stands for the subject's rows, if their limits are to be kept. Only the `first` rows are wanted."""
         wald = subject.wald
         lower = wald.lcl.copy()
         upper = wald.ucl.copy()
         used = usual_method(subject)
         if method == "wald":
             return Chosen(*wald, used)
-        rows = np.flatnonzero(self.doubtful(subject) if method == "auto" else subject.profilable)
+        rows = np.flatnonzero((self.doubtful(subject) if method == "auto" else subject.profilable)[:first])
         if not self.can_profile or (method == "auto" and self._are_too_many(subject, rows)):
             used[rows] = DOUBTFUL_WALD
             if self.can_profile:
@@ -209,10 +211,13 @@ class Intervals:
         estimate = subject.wald.estimate[rows]
         return np.fmin(lower, estimate), np.fmax(upper, estimate), settled > 0
 
-    def prepare(self, subjects: Mapping[str, Subject]) -> None:
+    def prepare(self, subjects: Mapping[str, Subject], first: Mapping[str, int]) -> None:
         """Find the default 95% limits of several tables in one batch, which is quicker than a batch for each."""
         if self.can_profile:
-            tables = {name: (subject, np.flatnonzero(self.doubtful(subject))) for name, subject in subjects.items()}
+            tables = {
+                name: (subject, np.flatnonzero(self.doubtful(subject)[: first.get(name)]))
+                for name, subject in subjects.items()
+            }
             few = {name: each for name, each in tables.items() if not self._are_too_many(*each)}
             self._find(few, _QUANTILE, self.found)
 

@@ -163,12 +163,14 @@ class FittedWithRandomTerms(Fitted):
         model = LinearMixedModel(likelihood, self.terms, self.solution.coef, self.spread, self.c_hat)
         return model.draws(count, generator)
 
-    def chosen(self, subject: Subject, level: float, interval: Any, name: str | None = None) -> Chosen:
+    def chosen(
+        self, subject: Subject, level: float, interval: Any, name: str | None = None, first: int | None = None
+    ) -> Chosen:
         """Each profile integrates the effects out many times, so only a few are found unasked."""
         if (method := method_of(interval)) == "profile":
             require_maximum(self.solution, "A profile interval")
-        found = super().chosen(subject, level, "wald" if method == "profile" else method, name)
-        rows = np.flatnonzero(subject.profilable if method == "profile" else found.interval == DOUBTFUL_WALD)
+        found = super().chosen(subject, level, "wald" if method == "profile" else method, name, first)
+        rows = np.flatnonzero((subject.profilable if method == "profile" else found.interval == DOUBTFUL_WALD)[:first])
         is_slow = len(rows) > _MOST_UNASKED or len(rows) * len(self.data) > _MOST_ROWS_UNASKED
         if not len(rows) or not self.converged or (method == "auto" and is_slow):
             return found
