@@ -250,6 +250,10 @@ class JointModel(BuiltModel):
                 found.append(Unseen(parameter=f"{name}.{own.parameter}", catch=catch))
         return min(found, key=lambda each: each.catch().captures_of_each, default=None)
 
+    @property
+    def catch(self) -> Callable[[], Catch] | None:
+        return None if (unseen := self.unseen) is None else unseen.catch
+
     def shares(self, coef: np.ndarray, n2ll: float | None = None) -> pd.DataFrame:
         """Each part's n2ll at internal coefficients. Random terms get a row for what is left of the whole `n2ll`."""
         joint: Any = self.layout.objective(self.structure)

@@ -24,7 +24,7 @@ from jaxtag.design.population import Population, occasion_table
 from jaxtag.design.quantities import as_newdata, distinct_quantities
 from jaxtag.design.specification import specify
 from jaxtag.design.variable_cautions import variable_cautions
-from jaxtag.engine.abundance import catch_of, check_unseen, shared_unseen
+from jaxtag.engine.abundance import catch_of, check_unseen, counts_animals, shared_unseen
 from jaxtag.engine.by_animal.layout import AnimalLayout, AnyLayout, goes_by_animal
 from jaxtag.engine.by_animal.objective import SideBySide
 from jaxtag.engine.cells.layout import Layout
@@ -193,6 +193,11 @@ class BuiltModel:
         if first is None or first.unseen is None or self.real_values(first.unseen).fixed.all():
             return None
         return Unseen(parameter=first.unseen, catch=partial(catch_of, self.structure))
+
+    @property
+    def catch(self) -> Callable[[], Catch] | None:
+        """What finds the catch of each population, if the family counts animals."""
+        return partial(catch_of, self.structure) if any(map(counts_animals, self.family.derived.values())) else None
 
     def shares(self, coef: np.ndarray, n2ll: float | None = None) -> pd.DataFrame:
         """See `Fit.parts`."""

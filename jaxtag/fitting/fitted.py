@@ -177,8 +177,7 @@ class Fitted:
         model = self.model
         solution = self.solution
         parameters = partial(parameter_subjects, model, solution.coef, solution.uncertainty)
-        catch = None if (unseen := model.unseen) is None else unseen.catch
-        return Intervals(parameters, solution.coef, solution.uncertainty, self._profiler(), catch)
+        return Intervals(parameters, solution.coef, solution.uncertainty, self._profiler(), model.catch)
 
     def _profiler(self) -> Callable[[], Profiler] | None:
         """What makes this fit's profiler, if it can have one."""

@@ -100,6 +100,21 @@ def test_the_widened_limit_is_about_that_of_the_likelihood_which_has_no_spike():
     assert special.logit(full) == pytest.approx(special.logit(conditional), abs=0.5)
 
 
+@pytest.mark.parametrize("counts", [[20, 25, 19, 25], [12, 17, 18, 19]])
+def test_no_recaptures_say_nothing_of_survival(counts):
+    row = jt.POPAN(jt.Histories(FEW.ch[:4], counts, layout="LLLL")).fit().real("Phi").iloc[0]
+    assert [row["lcl"], row["ucl"]] == [0, 1]
+
+
+def test_no_recaptures_give_the_exact_lower_limit():
+    fit = jt.Huggins(jt.Histories(FEW.ch[:4], [15] * 4, layout="LLLL")).fit()
+    p = fit.real("p")["ucl"][0]
+    seen = 1 - (1 - p) ** 4
+    # At this p, all of 60 animals that were caught would be caught only once in one study of 40.
+    assert (4 * p * (1 - p) ** 3 / seen) ** 60 == pytest.approx(0.025, rel=0.01)
+    assert fit.real("N")[["lcl", "ucl"]].iloc[0].tolist() == pytest.approx([60 / seen, np.inf], rel=0.01)
+
+
 def test_an_average_keeps_the_doubt():
     with pytest.warns(jt.JaxtagWarning):
         row = jt.select(jt.POPAN, FEW, pent=["1", "Time"]).average("N_super").iloc[0]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr
 
 from jaxtag.arguments import one_of
 from jaxtag.design.distinct import distinct_rows
@@ -79,7 +79,7 @@ class Intervals:
         profiler: Callable[[], Profiler] | None,
         catch: Callable[[], Catch] | None = None,
     ) -> None:
-        self._make_catch = catch
+        self._make_catch = catch if len(coef) else None
         self._make_parameters = parameters
         self._make_profiler = profiler
         self.can_profile = profiler is not None
@@ -173,11 +173,25 @@ class Intervals:
         if not self.can_profile:
             return sparse_abundance.greatest_spike_height(self._make_catch(), self._coef)
 
+        points = []
+
         def lowest(quantity: Quantity, allowance: float) -> float:
             rise = _QUANTILE**2 * self._uncertainty.c_hat + allowance
-            return float(self._profiler.limits([(quantity, np.zeros(1, dtype=int))], rise).values[0, 0])
+            limits = self._profiler.limits([(quantity, np.zeros(1, dtype=int))], rise)
+            points.append(limits.points[0, 0])
+            return float(limits.values[0, 0])
 
-        return sparse_abundance.spike_height(self._make_catch(), self._coef, lowest)
+        height = sparse_abundance.spike_height(self._make_catch(), self._coef, lowest)
+        if height:
+            self._profiler.arms.append(points[0])
+        return height
+
+    @cached_property
+    def _rests_on_no_recapture(self) -> bool:
+        """Whether the estimate is that a population is endless, because none of it was caught twice."""
+        if self._make_catch is None or not self._edges[1] or not self._edges[0].stuck.any():
+            return False
+        return sparse_abundance.is_endless(self._make_catch(), self._coef)
 
     def doubtful(self, subject: Subject) -> np.ndarray:
         """The rows whose Wald interval is missing or cannot be trusted."""
@@ -260,7 +274,9 @@ class Intervals:
         return profiler.lowest if profiler and profiler.lowest < profiler.n2ll - 0.01 else None
 
     def _rise(self, quantile: float) -> float:
-        return round(quantile**2 * self._uncertainty.c_hat + self.spike, 12)
+        # The likelihood of a count of 0 is its tail area itself, so the exact limit takes the place of chi-squared's.
+        rise = -2 * log_ndtr(-quantile) if self._rests_on_no_recapture else quantile**2
+        return round(float(rise * self._uncertainty.c_hat + self.spike), 12)
 
     @cached_property
     def _profiler(self) -> Profiler:

@@ -46,6 +46,8 @@ class Profiler:
         self.surface = surface
         self.n2ll = n2ll
         self.lowest = n2ll
+        # Points in arms of the region that no small step from the optimum leads to. Every walker starts from each.
+        self.arms: list[np.ndarray] = []
 
     def limits(self, wanted: Sequence[Wanted], rise: float, seeds: np.ndarray | None = None) -> Limits:
         """For the wanted rows, in turn. `seeds` are points of the region that are known already."""
@@ -105,6 +107,9 @@ class Profiler:
         has_other_at_boundary = ((np.abs(found.point - centre) > _DEEP) & ~is_own).any(axis=1)
         drawn_in = np.where(is_own, found.point, np.clip(found.point, centre - 2, centre + 2))
         walk_from([drawn_in, *self.surface.far_starts], has_other_at_boundary | ~found.settled)
+
+        if self.arms:
+            walk_from([np.where(is_own, centre, arm) for arm in self.arms], np.ones(len(part), dtype=bool))
 
         # The end of one walk may show that another stopped short.
         known = found.point[found.settled] if seeds is None else seeds

@@ -8,6 +8,7 @@ from scipy.special import log_ndtr
 from jaxtag.engine.real_values import Catch
 from jaxtag.fitting.intervals.quantity import Quantity, Scale
 from jaxtag.fitting.intervals.subjects import Subject
+from jaxtag.fitting.intervals.wald import ON_BOUNDARY
 from jaxtag.numerics import TINY
 
 # A spike matters if it is this high in n2ll, and hides a population this many times as large as the usual limit.
@@ -36,6 +37,11 @@ def most_missed(chance: np.ndarray, quantile: float, c_hat: float) -> np.ndarray
 def has_few_recaptures(catch: Catch) -> bool:
     """Whether most animals were caught only once."""
     return catch.captures_of_each < 1.5
+
+
+def is_endless(catch: Catch, coef: np.ndarray) -> bool:
+    """Whether no animal was caught twice, and the chance of capture is therefore estimated at 0."""
+    return bool(np.isclose(catch.captures_of_each, 1) and np.all(catch.chance.values(coef) < ON_BOUNDARY))
 
 
 def greatest_spike_height(catch: Catch, coef: np.ndarray) -> float:
