@@ -175,10 +175,11 @@ class Fit(Holder[Fitted], Result):
         function takes them by name, and they count as normal and independent. `new_effects` is as in `predict`.
         """
         self._warn_unless_converged()
+        newdata = {} if new_effects and newdata is None else newdata
+        asked = UserFunction(function, self._record.model.names, newdata, outside)
         if new_effects:
-            asked = UserFunction(function, self._record.model.names, {} if newdata is None else newdata, outside)
             return forecast_of_function([self._record], [1], asked, level, interval)
-        return self._record.derive(function, level, interval, newdata, outside)
+        return self._record.derive(asked, level, interval)
 
     def simulate(self, n: int = 1, *, seed: int | None = None, new_effects: bool = False) -> Batch:
         """`n` data sets with the real first releases and covariates, and fates drawn from the fitted model.
@@ -278,7 +279,10 @@ class Fit(Holder[Fitted], Result):
         return family.tables["retention"](self._record, level, interval)
 
     def plot(self, name: str, by: str | None = None) -> "Figure":
-        """A parameter's estimates and intervals, along `by`: time, a group or a covariate of its formula."""
+        """A parameter's estimates and intervals, along `by`: time, a group or a covariate of its formula.
+
+        A covariate, an age or a trend gives a curve. Any other is held at a typical value, which the figure states.
+        """
         from jaxtag.output import plots
 
         self._warn_unless_converged()

@@ -118,17 +118,9 @@ class Fitted:
     def subject(self, values: RealValues, level: float) -> Subject:
         return real_subject(values, self.solution.coef, self.solution.uncertainty, level)
 
-    def derive(
-        self,
-        function: Callable[..., Any],
-        level: float = 0.95,
-        interval: Any = None,
-        newdata: Any = None,
-        outside: Any = None,
-    ) -> pd.DataFrame:
-        asked = UserFunction(function, self.model.names, newdata, outside)
-        fit = self.with_outside(asked)
-        labels, subject = fit.function_subject(asked, dict.fromkeys(asked.names, asked.newdata), level)
+    def derive(self, function: UserFunction, level: float = 0.95, interval: Any = None) -> pd.DataFrame:
+        fit = self.with_outside(function)
+        labels, subject = fit.function_subject(function, dict.fromkeys(function.names, function.newdata), level)
         return labels.assign(**fit.chosen(subject, level, interval)._asdict())
 
     def with_outside(self, function: UserFunction) -> Self:

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxtag.engine.model import BuiltModel
+from jaxtag.engine.user_function import UserFunction
 from jaxtag.errors import JaxtagWarning
 from jaxtag.fitting.ranking import Ranking
 
@@ -19,9 +20,9 @@ class Averaged:
         self.cautions: list[str] = []
         self._tables: dict[str, pd.DataFrame] = {}
 
-    def table(self, name: str, newdata: Any = None) -> pd.DataFrame:
-        if newdata is not None:
-            return self._ranking.average(name, newdata)
+    def table(self, name: str, newdata: Any = None, interval: str = "auto") -> pd.DataFrame:
+        if newdata is not None or interval != "auto":
+            return self._ranking.average(name, newdata, interval=interval)
         if name not in self._tables:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", JaxtagWarning)
@@ -30,6 +31,9 @@ class Averaged:
             for each in caught:
                 warnings.warn(each.message, stacklevel=4)
         return self._tables[name]
+
+    def derive(self, function: UserFunction) -> pd.DataFrame:
+        return self._ranking.derive(function, 0.95, "auto")
 
 
 def models_of(result: Any) -> list[BuiltModel]:

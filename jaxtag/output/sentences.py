@@ -14,6 +14,7 @@ from jaxtag.engine.real_values import Derived
 from jaxtag.formulas.levels import label
 from jaxtag.output import names
 from jaxtag.output.averaged import models_of
+from jaxtag.output.typical import Dependence
 
 _MOST_LISTED = 4
 
@@ -40,16 +41,26 @@ def of_model(result: Any, leave_out: Sequence[str] = ()) -> list[str]:
 
 def of_parameter(result: Any, name: str, first: bool = True) -> str:
     """What a fit, an average or a posterior says of one parameter. The `first` sentence names the kind of interval."""
-    model, models, table = result.model, models_of(result), _without_remainders(result.model, name, result.table(name))
-    held = names.at_their_mean(models, name, table)
-    worded = names.worded(models, name, table.drop(columns=held)).table
-    subject = names.titled(model, name) + _per_unit(model, name)
+    model = result.model
+    dependence = Dependence(result, name)
+    if len(dependence.numbers.keys() - dependence.individual) and len(dependence.table) > _MOST_LISTED:
+        # The extremes over every combination would be those of ages and years that hardly an animal met.
+        table, held = dependence.along(dependence.usual_axis)
+    else:
+        table = result.table(name)
+        held = dependence.held_in_table
+    table = _without_remainders(model, name, table)
+    rounded = {each: table[each].map(_rounded) for each in dependence.numbers if each in table}
+    worded = names.worded(
+        models_of(result), name, table.assign(**rounded).drop(columns=list(held), errors="ignore")
+    ).table
+    topic = subject(model, name)
     if name in model.family.derived and name in model.family.captions:
-        subject += f", {model.family.captions[name]},"
+        topic += f", {model.family.captions[name]},"
     known = worded[worded["status"].isin(["ok", "boundary"]) & worded["estimate"].notna()]
     unknown = int((worded["status"] != "fixed").sum()) - len(known)
     if known.empty:
-        return f"{subject} {'cannot be estimated from these data' if unknown else 'is fixed, and not estimated'}."
+        return f"{topic} {'cannot be estimated from these data' if unknown else 'is fixed, and not estimated'}."
 
     kind = ("95% credible interval " if "r_hat" in table else "95% interval ") * first
     labels, whole = names.labels_of(known), _counts(model, name)
@@ -61,9 +72,18 @@ def of_parameter(result: Any, name: str, first: bool = True) -> str:
         lowest = _value(low, labels, kind, whole)
         text = f"ranges from {lowest}{',' * (', ' in lowest)} to {_value(high, labels, '', whole)}"
     if held:
-        text += ", with " + listed([f"{each} at its mean of {table[each].max():.4g}" for each in held])
-    sentence = f"{subject} {text}."
+        text += ", with " + listed(list(held.values()))
+    sentence = f"{topic} {text}."
     return sentence + f" Of its {len(worded)} values, {unknown} cannot be estimated." * bool(unknown)
+
+
+def subject(model: BuiltModel, name: str, begins: bool = True) -> str:
+    """What a sentence calls a parameter."""
+    return (names.titled if begins else names.named)(model, name) + _per_unit(model, name)
+
+
+def _rounded(value: float) -> float:
+    return value if value % 1 == 0 else float(f"{value:.4g}")
 
 
 def of_fixed(model: BuiltModel) -> list[str]:
@@ -106,7 +126,7 @@ def _counts(model: BuiltModel, name: str) -> bool:
 
 def _value(row: pd.Series, labels: list[str], kind: str, whole: bool) -> str:
     """Such as "0.69 (0.61 to 0.76) for sex Female"."""
-    places = 0 if whole else _decimals(row)
+    places = 0 if whole else decimals(row)
     estimate, lower, upper = (f"{row[each]:,.{places}f}" for each in ("estimate", "lcl", "ucl"))
     if pd.isna(row["lcl"]) or pd.isna(row["ucl"]):
         interval = "no interval"
@@ -118,10 +138,10 @@ def _value(row: pd.Series, labels: list[str], kind: str, whole: bool) -> str:
     return f"{estimate} ({'; '.join([interval, *flags])})" + f" {before}{place}" * bool(place)
 
 
-def _decimals(row: pd.Series) -> int:
+def decimals(row: pd.Series, to_tell_from_ends: bool = True) -> int:
     """Enough for two digits of the interval's width, and to tell the estimate from 0 and from 1."""
     gaps = [row["ucl"] - row["lcl"]]
-    if row["status"] != "boundary":
+    if to_tell_from_ends and row["status"] != "boundary":
         gaps += [10 * abs(row["estimate"]), 10 * abs(1 - row["estimate"])]
     needed = [1 - math.floor(math.log10(gap)) for gap in gaps if 0 < gap < math.inf]
     return min(max([2, *needed]), 5)

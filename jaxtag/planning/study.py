@@ -15,6 +15,7 @@ from jaxtag.data import Histories
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.runtime.compilation import Unoptimised
 from jaxtag.engine.stated_values import internal_coefficients
+from jaxtag.engine.user_function import UserFunction
 from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.fitting.covariance import Uncertainty
 from jaxtag.fitting.fitted import Fitted
@@ -121,7 +122,7 @@ class PlannedStudy:
             raise JaxtagError("a function of the parameters takes no newdata. Pick the rows within the function.")
         fit = self._perfect_fit
         if callable(name):
-            table = fit.derive(name, interval="wald")
+            table = fit.derive(UserFunction(name, fit.model.names), interval="wald")
         else:
             table = fit.table(name, self._newdata(newdata), interval="wald")
         truth, se, status = (table.pop(column) for column in ("estimate", "se", "status"))

@@ -1,6 +1,7 @@
 """Figures hold the numbers of their tables."""
 
 import io
+import re
 import sys
 from types import SimpleNamespace
 
@@ -10,6 +11,7 @@ from diagnostics.violations import MODELS
 from matplotlib import pyplot
 from matplotlib.collections import EllipseCollection, LineCollection, PatchCollection
 from output.stated import fit_at
+from scipy import special
 from studies import example
 
 import jaxtag as jt
@@ -17,8 +19,11 @@ from jaxtag.api.result import record_of
 from jaxtag.diagnostics.panels import panels
 from jaxtag.diagnostics.residual_tables import Residuals
 from jaxtag.output.plots.style import new_figure
+from jaxtag.output.report import findings
 
 RATES, BROWNIE = MODELS.values()
+
+SST = [0.1, -0.4, -1.1, 0.3, 1.2, 0.6, 0.0]
 
 
 def marks(axes):
@@ -71,6 +76,41 @@ def test_a_covariate_gives_a_curve_and_labels_are_not_mathematics():
     assert Phi == pytest.approx(1 / (1 + np.exp(1 - 0.1 * mass)))
     assert "sex _m" in words(figure)
     assert any("×: fixed at time 1; mass at its mean" in text for text in words(fit.plot("Phi", by="sex")))
+
+
+@pytest.fixture(scope="module")
+def senescence():
+    """At stated coefficients, with survival at its peak at age 2."""
+    climate = {"time": range(1, 8), "sst": SST}
+    return fit_at(jt.CJS(example("birds.inp"), Phi="Age + I(Age^2) + sst", occasions=climate), [0, 1, -0.25, 0.5, 1])
+
+
+def test_one_curve_is_drawn_with_the_other_covariates_at_stated_values(senescence):
+    figure = senescence.plot("Phi", by="Age")
+    [axes] = figure.axes
+    [(age, Phi)] = [line.get_xydata().T for line in axes.lines]
+    assert age.tolist() == list(range(7)) and len(axes.collections) == 1
+    assert special.logit(Phi) == pytest.approx(age - age**2 / 4 + 0.5 * np.mean(SST))
+    assert any("sst at its mean of 0.1" in text for text in words(figure))
+
+    histories = senescence.data.to_frame()
+    spans = histories["ch"].str.strip("0").str.len().repeat(histories["freq"].abs().astype(int))
+    median = np.median(np.concatenate([np.arange(span) for span in spans]))
+    figure = senescence.plot("Phi", by="sst")
+    [(sst, Phi)] = [line.get_xydata().T for line in figure.axes[0].lines]
+    assert (sst[0], sst[-1]) == (min(SST), max(SST))
+    assert special.logit(Phi) == pytest.approx(median - median**2 / 4 + 0.5 * sst)
+    assert any(f"Age at its median of {median:g}" in text for text in words(figure))
+    [years] = marks(senescence.plot("Phi").axes[0])
+    assert special.logit(years[:, 1]) == pytest.approx(median - median**2 / 4 + 0.5 * np.array(SST))
+
+
+def test_a_report_opens_with_the_sizes_of_the_effects(senescence):
+    text = " ".join(findings.opening(senescence._record, None, ()).text().split())
+    first, peak = special.expit([0.05, 1.05])
+    assert re.search(rf"As Age goes from 0 to \d, apparent survival \(Phi\) goes from {first:.2f}", text)
+    assert f"through a peak of {peak:.2f} at 2" in text
+    assert text.index("As sst goes from -1.1 to 1.2") < text.index("ranges from")
 
 
 def test_residuals_are_circles_and_forced_cells_are_hatched():

@@ -16,6 +16,7 @@ from jaxtag.design.covariances import Covariance
 from jaxtag.design.parameter_design import Design
 from jaxtag.design.population import as_times
 from jaxtag.design.quantities import as_newdata, with_implied
+from jaxtag.design.sharing import PART
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.real_values import Aggregate, RealValues, real_values
@@ -92,7 +93,15 @@ class Forecast:
     def _real_values(self, name: str, sources: dict[str, tuple[Design, slice]]) -> RealValues:
         derived = self._model.family.derived.get(name)
         assert not isinstance(derived, Aggregate)
-        return real_values({each: sources[each] for each in self._model.sources(name)}, derived, self._newdata)
+        # A part of a joint model has its own names for the parameters.
+        part, own = self._model.holder(name)
+        inputs = {
+            inner: sources[each] for inner, each in zip(part.sources(own), self._model.sources(name), strict=True)
+        }
+        newdata = self._newdata
+        if part is not self._model and any(PART in design.variables for design, _ in inputs.values()):
+            newdata = newdata.assign(**{PART: name.partition(".")[0]})
+        return real_values(inputs, derived, newdata)
 
     def _extension(self, block: CovarianceBlock) -> _Extension | None:
         """None if nothing new is asked of the block."""

@@ -16,9 +16,9 @@ from jaxtag.formulas.levels import label
 from jaxtag.output import names
 from jaxtag.output.averaged import Averaged, models_of
 from jaxtag.output.plots.style import COLOURS, DASHES, MARKERS, blank, described, new_figure, plain, tidy, whole_ticks
+from jaxtag.output.typical import ORDERED, Dependence
 
-_MOST_PANELS, _POINTS_ON_A_CURVE = 12, 60
-_ORDERED = ("session", "Session", "time", "Time", "NestAge", "age", "Age", "tagAge", "cohort", "Cohort")
+_MOST_PANELS = 12
 _STATUS = {
     "boundary": "open: on a boundary",
     "fixed": "×: fixed",
@@ -27,20 +27,20 @@ _STATUS = {
 
 
 def estimates(result: Any, name: str, by: str | None = None) -> Figure:
-    """`by` is the variable along the axis; any others become series, and then panels."""
-    models, table = models_of(result), result.table(name)
-    labels, continuous = names.labels_of(table), names.at_their_mean(models, name, table)
-    by = _axis(name, table[labels], continuous, by, names.worded(models, name, table).column_of)
-    varying = [each for each in labels if table[each].nunique(dropna=False) > 1]
-    classes = [] if by is None else _classes_of(models, name, by, table[labels])
-    if curves := by in continuous:
-        # A fixed value has no curve, and the variables of its condition are blank in the other rows.
-        free = table.loc[table["status"] != "fixed", labels].dropna(axis=1)
-        varying, table = [each for each in varying if each in free], _along(result, name, free, by)
-    notes = _notes(result, table, [each for each in continuous if each != by], names.worded(models, name, table).table)
+    """`by` is the variable along the axis; groups become series, and other covariates are held at typical values."""
+    models = models_of(result)
+    dependence = Dependence(result, name)
+    table = dependence.table
+    labels = table[names.labels_of(table)]
+    by = dependence.usual_axis if by is None else _axis(name, labels, by, names.worded(models, name, table).column_of)
+    curves = by in dependence.numbers
+    classes = [] if by is None or curves else _classes_of(models, name, by, labels)
+    table, held = dependence.along(by)
+    varying = [each for each in names.labels_of(table) if table[each].nunique(dropna=False) > 1 and each not in held]
+    notes = _notes(result, table, held, names.worded(models, name, table).table)
 
     table, column_of = names.worded(models, name, table)
-    is_ordered, ordered = by in _ORDERED, [column_of[each] for each in _ORDERED if each in column_of]
+    is_ordered, ordered = by in ORDERED, [column_of[each] for each in ORDERED if each in column_of]
     by = None if by is None else column_of[by]
     if classes and pd.api.types.is_numeric_dtype(table[by]):
         # Each value of `by` stands for a whole class, so a scale would show a trend that the model does not have.
@@ -55,7 +55,7 @@ def estimates(result: Any, name: str, by: str | None = None) -> Figure:
 
     places = [] if by is None else list(pd.unique(table[by]))
     on_a_scale = by is not None and pd.api.types.is_numeric_dtype(table[by]) and not table[by].isna().any()
-    on_a_scale = on_a_scale and (is_ordered or len(places) > 2)
+    on_a_scale = curves or (on_a_scale and (is_ordered or len(places) > 2))
     width = 4.0 if len(panels) > 1 else 6.5 if on_a_scale else float(np.clip(2.5 + 0.9 * len(places), 4, 8))
     figure, grid = new_figure(width, 3.4, len(panels))
     styles: dict[str, int] = {}
@@ -95,15 +95,8 @@ def estimates(result: Any, name: str, by: str | None = None) -> Figure:
     return figure
 
 
-def _axis(
-    name: str, labels: pd.DataFrame, continuous: list[str], by: str | None, column_of: dict[str, str]
-) -> str | None:
+def _axis(name: str, labels: pd.DataFrame, by: str, column_of: dict[str, str]) -> str:
     """The label that goes along the axis. It may be asked for as a printed table names it."""
-    if by is None:
-        varying = [each for each in labels if labels[each].nunique(dropna=False) > 1]
-        # A variable that only marks where a value is fixed comes last.
-        modelled = [each for each in varying if labels[each].nunique() > 1]
-        return next(iter([*(each for each in _ORDERED if each in modelled), *continuous, *modelled, *varying]), None)
     for each in (*(each for each in labels if each == by), *(each for each in labels if column_of[each] == by)):
         return str(each)
     known = suggest(str(by), list(labels)) if len(labels.columns) else "It has one value, so leave by out."
@@ -118,19 +111,19 @@ def _top(table: pd.DataFrame) -> float | None:
     return 1.1 * float(np.nanmax([1.5 * highest, *shown["ucl"][~wild]])) if wild.any() else None
 
 
-def _notes(result: Any, table: pd.DataFrame, held: list[str], worded: pd.DataFrame) -> list[str]:
+def _notes(result: Any, table: pd.DataFrame, held: dict[str, str], worded: pd.DataFrame) -> list[str]:
     """What stands under the figure."""
     notes = ["95% credible intervals" if "r_hat" in table else "95% intervals"]
     if isinstance(result, Averaged):
         notes.insert(0, f"averaged over {len(result.models)} models")
     words, fixed = dict(_STATUS), worded[worded["status"] == "fixed"]
     if len(fixed) == 1:
-        place = described(fixed[names.labels_of(fixed)].iloc[0].drop(held, errors="ignore").dropna())
+        place = described(fixed[names.labels_of(fixed)].iloc[0].drop(list(held), errors="ignore").dropna())
         words["fixed"] += f" at {place}" * bool(place)
     notes += [text for status, text in words.items() if (table["status"] == status).any()]
     if "interval" in table:
         notes += _interval_notes(table[table["status"].isin(["ok", "boundary"])]["interval"])
-    notes += [f"{each} at its mean, {table[each].max():.4g}" for each in held]
+    notes += held.values()
     return notes + ["NOT CONVERGED"] * (not getattr(result, "converged", True))
 
 
@@ -142,9 +135,11 @@ def _interval_notes(methods: pd.Series) -> list[str]:
 
 def axes_of(result: Any, name: str) -> list[str | None]:
     """Values of `by` that between them show all that a parameter depends on; none if it has one value."""
-    table = result.table(name)
-    ordered = [each for each in _ORDERED if each in names.labels_of(table) and table[each].nunique() > 1]
-    return [*ordered[:1], *names.at_their_mean(models_of(result), name, table)] or [None] * (len(table) > 1)
+    dependence = Dependence(result, name)
+    table = dependence.table
+    ordered = [each for each in ORDERED if each in names.labels_of(table) and table[each].nunique() > 1]
+    axes: list[str | None] = list(dict.fromkeys([*ordered[:1], *dependence.numbers]))
+    return axes or [None] * (len(table) > 1)
 
 
 def _classes_of(models: list[BuiltModel], name: str, variable: str, labels: pd.DataFrame) -> list[str]:
@@ -155,14 +150,6 @@ def _classes_of(models: list[BuiltModel], name: str, variable: str, labels: pd.D
     if not classes or labels[variable].nunique() < 2:
         return []
     return classes if (labels.groupby(classes, dropna=False)[variable].nunique() <= 1).all() else []
-
-
-def _along(result: Any, name: str, labels: pd.DataFrame, by: str) -> pd.DataFrame:
-    """Each row of the table, over the range of a covariate in the data."""
-    values = result.data.covariates[result.model.population.columns(by)].to_numpy()
-    newdata = labels.loc[labels.index.repeat(_POINTS_ON_A_CURVE)].reset_index(drop=True)
-    newdata[by] = np.tile(np.linspace(np.nanmin(values), np.nanmax(values), _POINTS_ON_A_CURVE), len(labels))
-    return result.table(name, newdata)
 
 
 def _series_variables(model: Any, table: pd.DataFrame, by: str | None, varying: list[str]) -> list[str]:

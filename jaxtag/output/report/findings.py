@@ -1,10 +1,10 @@
-"""The opening of a report: the estimates, their intervals and every caution, in sentences."""
+"""The opening of a report: the sizes of the effects, the estimates and every caution, in sentences."""
 
 from collections.abc import Sequence
 from typing import Any
 
 from jaxtag.fitting.ranking import Ranking
-from jaxtag.output import sentences
+from jaxtag.output import effect_sizes, names, sentences
 from jaxtag.output.averaged import Averaged
 from jaxtag.output.page import Page
 from jaxtag.output.summaries import CRITERIA
@@ -16,8 +16,16 @@ def opening(result: Any, averaged: Averaged | None, average: Sequence[str]) -> P
     page = Page()
     if averaged is not None:
         found = " ".join(sentences.of_parameter(averaged, name, not place) for place, name in enumerate(average))
-        page.line(f"These estimates are averaged over {len(averaged.models)} models. {found}")
+        effects = effect_sizes.of_parameters(averaged, list(average))
+        page.line(" ".join([f"These estimates are averaged over {len(averaged.models)} models.", *effects, found]))
     paragraphs = sentences.of_model(best, leave_out=average)
+    wanted = [
+        name
+        for name in dict.fromkeys([*names.headline(best.model), *names.shown_names(best.model)])
+        if name not in average
+    ]
+    if effects := effect_sizes.of_parameters(best, wanted):
+        paragraphs.insert(0, " ".join(effects))
     if best is not result:
         page.line(_support(result) + " The estimates that follow are from that model alone." * bool(paragraphs))
     for paragraph in paragraphs:
