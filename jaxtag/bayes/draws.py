@@ -11,9 +11,9 @@ from jaxtag.arguments import replicate_count, whole_number
 from jaxtag.bayes.convergence import ess_and_r_hat
 from jaxtag.bayes.uncaught import draws_of_values
 from jaxtag.design.quantities import as_newdata
+from jaxtag.engine.forecast import Forecast, require_new_levels
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.random_effects.averaging import asks_for_levels, with_loadings
-from jaxtag.engine.random_effects.forecast import Forecast, require_new_levels
 from jaxtag.engine.random_effects.terms import RandomTerms
 from jaxtag.engine.real_values import RealValues
 from jaxtag.engine.user_function import UserFunction

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.design.quantities import as_newdata
-from jaxtag.engine.random_effects.forecast import Forecast, require_new_levels
+from jaxtag.engine.forecast import Forecast, require_new_levels
 from jaxtag.engine.user_function import UserFunction
 from jaxtag.errors import JaxtagError
 from jaxtag.fitting.averaging import NEGLIGIBLE, require_in_all

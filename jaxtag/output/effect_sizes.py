@@ -1,5 +1,6 @@
 """How much each covariate changes a parameter, on the parameter's own scale, in sentences."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from jaxtag.design.labels import described
 from jaxtag.engine.user_function import UserFunction
+from jaxtag.errors import JaxtagError
 from jaxtag.output import names, sentences
 from jaxtag.output.averaged import models_of
 from jaxtag.output.typical import Dependence, Slice, words_in
@@ -33,10 +35,12 @@ def of_parameters(result: Any, wanted: list[str]) -> list[str]:
         for variable in dict.fromkeys(each for design in designs for each in design.formula.variables):
             if len(found) >= _MOST_SENTENCES:
                 return found
-            if variable in dependence.numbers:
-                found += _of_number(result, name, dependence, variable)
-            elif variable in free and free[variable].nunique() == 2 and free[variable].notna().all():
-                found += _of_two_levels(result, name, dependence, variable)
+            # If a formula has no value at the typical ones, the rest of the report still stands.
+            with suppress(JaxtagError):
+                if variable in dependence.numbers:
+                    found += _of_number(result, name, dependence, variable)
+                elif variable in free and free[variable].nunique() == 2 and free[variable].notna().all():
+                    found += _of_two_levels(result, name, dependence, variable)
     return found
 
 

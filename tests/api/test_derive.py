@@ -76,6 +76,13 @@ def test_an_average_takes_the_function_within_each_model(ranking):
     assert found[["estimate", "se", "lcl"]].tolist() == pytest.approx([gap, se, gap - Z * se], rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Two parts have the same histories")
+def test_a_joint_fit_gives_its_parts_parameters_in_a_dict(by_sex):
+    parts = {"one": jt.KnownFate(by_sex.data), "other": by_sex.model}
+    found = jt.Joint(parts).fit().derive(lambda real: real["other.S"] - real["one.S"], {"sex": "Male"})
+    assert found["estimate"][0] == pytest.approx((LIVED["Male"] - LIVED["Female"]) / (2 * FOLLOWED), abs=1e-5)
+
+
 @pytest.mark.parametrize(
     ("function", "outside", "message"),
     [

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import jaxtag as jt
 from jaxtag.api.result import record_of
-from jaxtag.engine.random_effects.forecast import Forecast
+from jaxtag.engine.forecast import Forecast
 from jaxtag.engine.random_effects.terms import RandomTerms
 
 DRAWS = 20_000

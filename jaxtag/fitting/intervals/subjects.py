@@ -94,7 +94,7 @@ def function_subject(
         real = {}
         for name, asked in tables.items():
             own = {part: values[f"{name} {part}"] for part in asked.inputs}
-            real[name] = own[name] if asked.derived is None else call(asked.derived.function, own)
+            real[name] = next(iter(own.values())) if asked.derived is None else call(asked.derived.function, own)
         return function(real | outside_at(coef))
 
     def quantity_from(tables: dict[str, RealValues]) -> Quantity:
