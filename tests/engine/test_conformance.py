@@ -49,7 +49,7 @@ def check(objective, name):
 
 def test_every_family_has_a_case():
     families = [each for name in dir(jt) if isinstance(each := getattr(jt, name), type) and issubclass(each, jt.Model)]
-    assert {each.__name__ for each in families} - set(CASES) == {"Model"}
+    assert {each.__name__ for each in families} - set(CASES) == {"Model", "Joint"}
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -242,7 +242,8 @@ def _is_single(table: Table, name: str) -> bool:
 
 def _is_logged(table: Table, ch: str) -> bool:
     """Whether a column that is called ch holds something else, such as a channel, in a table of field records."""
-    return _repeats(table) > 0 and not _holds_histories(table, ch)
+    is_as_written = list(table.columns)[:2] == ["ch", "freq"]
+    return not is_as_written and _repeats(table) > 0 and not _holds_histories(table, ch)
 
 
 def _has_own_date(table: Table) -> bool:
