@@ -12,6 +12,14 @@ from scipy.special import expit
 import jaxtag as jt
 
 MALLARD_RELEASES = [231, 649, 885, 550, 943, 1077, 1250, 938, 312]
+SMALL_MODELS = {
+    "birds": ("CJS", "birds", {"Phi": "sex * time", "p": "sex * time"}),
+    "turtles": ("POPAN", "turtles", dict.fromkeys(["Phi", "p", "pent"], "time")),
+    "frogs": ("RobustDesign", "frogs", {"S": "time", "p": "session * time"}),
+    "geese": ("Barker", "geese", dict.fromkeys(["S", "p", "r", "R", "RPrime", "F", "FPrime"], "time")),
+    "fish": ("Brownie", "fish", dict.fromkeys(["S", "f"], "1 + (1 | time)")),
+    "ducks": ("Multistate", "ducks", {"p": "stratum", "Psi": "0 + stratum:tostratum"}),
+}
 
 
 def timed(work, repeats=3):
@@ -38,6 +46,13 @@ def write_cjs(path, animals, occasions, slope=0.0, yearly_sd=0.0, animal_sd=0.0)
     (table.assign(mass=mass) if slope else table).to_csv(path, index=False)
 
 
+def first_answer(name):
+    """A small model, from its data to its printed fit."""
+    family, example, formulas = SMALL_MODELS[name]
+    model = getattr(jt, family)
+    return timed(lambda: str(model(jt.example(example), **formulas).fit()), 1)[0]
+
+
 def sweep(reference):
     models = pd.read_csv(Path(reference, "bear_sweep.csv"))
     formulas = {name: list(models[name].unique()) for name in ("Phi", "p", "tau")}
@@ -50,10 +65,12 @@ def sweep(reference):
     return times | {"last_n2ll": table.merge(models.tail(1), on=list(formulas))["n2ll_x"][0]}
 
 
-def batch(peer_answers):
+def batch(peer_answers=None):
     model = jt.Brownie(jt.Recoveries(np.zeros((9, 9)), MALLARD_RELEASES), S="time", f="time")
     replicates = model.simulate({"S": 0.64, "f": 0.065}, 10_000, seed=1)
     times, fits = timed(lambda: model.fit_batch(replicates), 5)
+    if peer_answers is None:
+        return times
     counts = np.reshape(json.loads(Path(peer_answers).read_text(encoding="utf-8"))["counts"], (-1, 9, 10))
     same = model.fit_batch([jt.Recoveries(each[:, :9], MALLARD_RELEASES) for each in counts])
     return times | {"converged": fits.converged.mean(), "n2ll": same.n2ll.tolist()}
