@@ -12,7 +12,7 @@ import jaxtag as jt
 
 YEARS = 5
 TIME = np.arange(YEARS) - 2.0
-model = jt.Study(jt.CJS, [60] * YEARS, {"Phi": 0.5, "p": 0.5}, Phi="time", p="time").model
+model = jt.Study(jt.CJS, [100] * YEARS, {"Phi": 0.5, "p": 0.5}, Phi="time", p="time").model
 
 
 def studies(level, trend, p):
@@ -31,11 +31,11 @@ def effort_of(plan):
 
 
 def power(plan, key):
-    return jt.expectation(finds_the_decline, studies(0.7, -0.4, 1 - jnp.exp(-0.6 * effort_of(plan))), key, 250)
+    return jt.expectation(finds_the_decline, studies(0.7, -0.5, 1 - jnp.exp(-0.6 * effort_of(plan))), key, 250)
 
 
 with_gradient = jax.jit(jax.value_and_grad(power))
-optimiser = optax.adam(0.25)
+optimiser = optax.adam(0.3)
 # The first plan spends most of its effort early.
 first = plan = jnp.linspace(2.0, -2.0, YEARS)
 moments = optimiser.init(plan)

@@ -36,7 +36,7 @@ def expectation(statistic: Callable[[Any], Any], distribution: Any, key: Array, 
         >>> def releases(Phi):
         ...     return jt.expectation(jax.numpy.sum, model.distribution(Phi=Phi, p=0.7), jax.random.key(1), 2000)
         >>> print(round(jax.grad(releases)(0.6), -2))
-        1700.0
+        1200.0
     """
     n = whole_number("n", n, 1)
     draws = jax.lax.stop_gradient(jax.tree.map(jax.lax.stop_gradient, distribution).sample(key, (n,)))

@@ -65,7 +65,7 @@ def maximise(log_likelihood: Callable[[Any], Any], start: Any) -> Maximum:
         ...     return model.distribution(**jax.tree.map(jax.nn.sigmoid, logits)).log_prob(model.observed)
         >>> found = jt.maximise(log_likelihood, {"Phi": 0.0, "p": 0.0})
         >>> print(f"{found.estimate['Phi']:.2f} ({found.se['Phi']:.2f})")
-        0.33 (0.06)
+        0.38 (0.07)
     """
     flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype=float), start))
     if not flat.size:

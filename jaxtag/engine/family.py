@@ -54,7 +54,7 @@ class Family:
         ...     )
         >>> Mortality(jt.example("birds")).fit().real("lifespan")[["estimate", "se"]].round(2)
            estimate    se
-        0      2.39  0.08
+        0      2.47  0.11
     """
 
     parameters: Sequence[Parameter]

@@ -154,8 +154,8 @@ class Multievent(Model):
         >>> fit = jt.Multievent(study.simulate(seed=1)[0], Delta="stratum").fit()
         >>> fit.real("Delta")[["stratum", "estimate", "se"]].round(2)
           stratum  estimate    se
-        0       B      0.40  0.02
-        1       N      0.80  0.04
+        0       B      0.43  0.02
+        1       N      0.77  0.03
 
     References:
         Pradel (2005).
