@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from jaxtag.design.quantities import as_newdata
 from jaxtag.errors import JaxtagError, suggest
+from jaxtag.jax_settings import with_standard_settings
 from jaxtag.likelihoods.values import arguments
 
 Values = dict[str, Any]  # an array for each name that the function takes
@@ -30,6 +31,7 @@ class Outside(NamedTuple):
 class UserFunction:
     """What `derive` was asked for. It takes the real values `names` of a model, among those that are `known`."""
 
+    @with_standard_settings
     def __init__(
         self, function: Callable[..., Any], known: Sequence[str], newdata: Any = None, outside: Any = None
     ) -> None:
