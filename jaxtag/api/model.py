@@ -213,10 +213,10 @@ class Model(Holder[BuiltModel]):
         """
         from jaxtag.api.posterior import posterior_of
         from jaxtag.bayes import runs
-        from jaxtag.bayes.sampling import Options
+        from jaxtag.bayes.sampling import SamplerOptions
 
         self._warn_of_data()
-        options = Options.checked(
+        options = SamplerOptions.checked(
             draws=draws, warmup=warmup, chains=chains, seed=seed, target_accept=target_accept, centred=centred
         )
         posterior = posterior_of(self, runs.sample(self._record, priors, options, progress))
@@ -246,9 +246,9 @@ class Model(Holder[BuiltModel]):
         """
         from jaxtag.api.batch_posterior import BatchPosterior
         from jaxtag.bayes.sampled_batch import sample_batch
-        from jaxtag.bayes.sampling import Options
+        from jaxtag.bayes.sampling import SamplerOptions
 
-        options = Options.checked(
+        options = SamplerOptions.checked(
             draws=draws, warmup=warmup, chains=chains, seed=seed, target_accept=target_accept, centred=centred
         )
         found = sample_batch(self._record, data_sets_of(batch, "sample_batch"), priors, options, executor, progress)
@@ -277,9 +277,9 @@ class Model(Holder[BuiltModel]):
         """
         from jaxtag.api.batch_posterior import Calibration
         from jaxtag.bayes.calibration import calibrate
-        from jaxtag.bayes.sampling import Options
+        from jaxtag.bayes.sampling import SamplerOptions
 
-        options = Options.checked(
+        options = SamplerOptions.checked(
             draws=draws, warmup=warmup, chains=chains, seed=seed, target_accept=target_accept, centred=centred
         )
         return Calibration(**vars(calibrate(self._record, n, priors, options, executor, progress)))

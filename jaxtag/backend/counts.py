@@ -46,7 +46,7 @@ class _Graph(NamedTuple):
     layers: np.ndarray  # [layers, width] edges of distinct nodes, whose animals have all arrived by then
 
 
-class Counts:
+class CountsForm:
     """`structure` is as planned, and `paths` are those of the data's rows. Raises `TooManyPaths`."""
 
     def __init__(self, structure: Structure, paths: Paths) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxtag.backend.codes import Codes
-from jaxtag.backend.counts import Counts
+from jaxtag.backend.counts import CountsForm
 from jaxtag.backend.stated import StatedModel
 from jaxtag.data.nests import Nests
 from jaxtag.engine.structure import Structure
@@ -32,13 +32,13 @@ class Observation:
         return Codes(self.model.structure, self._paths)
 
     @cached_property
-    def form(self) -> Codes | Counts:
+    def form(self) -> Codes | CountsForm:
         """Counts where they are sufficient and few. Nests were not visited as planned, so theirs are not."""
         is_individual = any(each.is_individual for each in self.model.parameters.values())
         if is_individual or isinstance(self.model.original.population.data, Nests):
             return self.codes
         try:
-            counts = Counts(self.model.structure, self._paths)
+            counts = CountsForm(self.model.structure, self._paths)
             counts.observed  # noqa: B018  # a removal that leaves the state in doubt is in no cell
         except (TooManyPaths, LookupError):
             return self.codes
@@ -94,7 +94,7 @@ class Observation:
     @cached_property
     def mean(self) -> Any:
         form = self.form
-        if not isinstance(form, Counts):
+        if not isinstance(form, CountsForm):
             raise NotImplementedError("the data of this model are the codes of its animals, which have no mean.")
         return jax.jit(lambda values: self._where_valid(values, form.mean(self.model.table_values(values)), jnp.nan))
 

@@ -34,7 +34,7 @@ class _Task(NamedTuple):
     sizes: Sizes | None
     priors: Priors
     centre: np.ndarray
-    options: sampling.Options
+    options: sampling.SamplerOptions
 
 
 class _Outcome(NamedTuple):
@@ -52,7 +52,7 @@ def sample_each(
     model: BuiltModel,
     data_sets: DataSets,
     priors: Priors,
-    options: sampling.Options,
+    options: sampling.SamplerOptions,
     executor: Executor | None,
     progress: bool | None,
 ) -> Iterator[tuple[int, Sampled | str]]:

@@ -18,7 +18,7 @@ from jaxtag.bayes.joint_density import prior_draws
 from jaxtag.bayes.priors.sites import Priors
 from jaxtag.bayes.runs import Given, priors_of
 from jaxtag.bayes.sampled_batch import recounted, run_cautions
-from jaxtag.bayes.sampling import Options
+from jaxtag.bayes.sampling import SamplerOptions
 from jaxtag.engine.abundance import catch_of
 from jaxtag.engine.model import BuiltModel
 from jaxtag.errors import JaxtagError
@@ -54,7 +54,7 @@ class Ranks:
 
 
 def calibrate(
-    model: BuiltModel, n: int, given: Given, options: Options, executor: Executor | None, progress: bool | None
+    model: BuiltModel, n: int, given: Given, options: SamplerOptions, executor: Executor | None, progress: bool | None
 ) -> Ranks:
     """The work of `Model.calibrate`."""
     n = replicate_count(n)

@@ -11,7 +11,7 @@ from jaxtag.arguments import replicate_count, whole_number
 from jaxtag.bayes.convergence import ess_and_r_hat
 from jaxtag.bayes.uncaught import draws_of_values
 from jaxtag.design.quantities import as_newdata
-from jaxtag.engine.forecast import Forecast, require_new_levels
+from jaxtag.engine.forecast import NewLevels, require_new_levels
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.random_effects.averaging import asks_for_levels, with_loadings
 from jaxtag.engine.random_effects.terms import RandomTerms
@@ -118,7 +118,7 @@ class Drawn:
 
     def forecast_draws(self, names: Sequence[str], newdata: Any) -> tuple[dict[str, RealValues], dict[str, np.ndarray]]:
         """The rows without their random terms, and their draws [draws of all chains, rows] with new effects."""
-        forecast = Forecast(self.model, names, newdata)
+        forecast = NewLevels(self.model, names, newdata)
         require_new_levels([forecast])
         return forecast.typical, forecast.draws(self.flat, self.spread(np.arange(len(self.flat))))
 

@@ -13,7 +13,7 @@ from jaxtag.bayes.cross_validation import history_logs
 from jaxtag.bayes.draws import Drawn
 from jaxtag.bayes.joint_density import prior_draws
 from jaxtag.bayes.lazy import lazy
-from jaxtag.bayes.outcomes import Cells, Encounters
+from jaxtag.bayes.outcomes import CellCounts, LaterEncounters
 from jaxtag.bayes.posterior import Sampled
 from jaxtag.bayes.priors.sites import Priors
 from jaxtag.engine.composite import Composite
@@ -33,7 +33,7 @@ class _Observations:
         structure = drawn.model.structure
         animals = np.abs(drawn.data.freq)
         self.logs = None
-        self.outcome: Encounters | Cells | None = None
+        self.outcome: LaterEncounters | CellCounts | None = None
         if (animals % 1).any() or isinstance(structure, Composite):
             return
         # ArviZ takes each entry for one observation, so merged rows would give it a wrong LOO.
@@ -43,11 +43,11 @@ class _Observations:
             is_listed = (np.abs(logs).max(axis=1) > 1e-12)[path_of]
             rows = np.repeat(np.arange(len(animals)), animals.astype(int) * is_listed)
             self.logs = logs[path_of[rows]].T
-            self.outcome = Encounters(structure, is_listed)
+            self.outcome = LaterEncounters(structure, is_listed)
             self._name = "history"
             self._dimension = "animal"
             self._coordinates = {"animal": np.arange(len(rows)), "row": ("animal", rows)}
-        elif (cells := Cells.of(structure)) and len(cells.labels) * len(drawn.flat) <= _MOST_VALUES:
+        elif (cells := CellCounts.of(structure)) and len(cells.labels) * len(drawn.flat) <= _MOST_VALUES:
             self.outcome = cells
             self._name = "counts"
             self._dimension = "cell"

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxtag.backend.codes import Codes
-from jaxtag.backend.counts import Counts
+from jaxtag.backend.counts import CountsForm
 from jaxtag.backend.observation import Observation
 from jaxtag.bayes.joint_density import random_keys
 from jaxtag.engine.cells.layout import is_individual
@@ -25,7 +25,7 @@ _DRAWS_IN_A_CALL = 200
 _VALUES_IN_A_CALL = 4_000_000
 
 
-class Encounters:
+class LaterEncounters:
     """One number for each of some animals: how often it was seen after marking or, if followed, how long it lived."""
 
     def __init__(self, structure: Structure, is_listed: np.ndarray) -> None:
@@ -91,7 +91,7 @@ class Encounters:
         return _in_parts(of_part, coef, size)[:, self._listed]
 
 
-class Cells:
+class CellCounts:
     """The counts of `Model.observed`, for studies that have too many animals to list."""
 
     meaning = "animals"
@@ -105,12 +105,12 @@ class Cells:
         self._program = Program(lambda draws: jax.lax.map(lambda draw: self._sample(*draw), draws), static=0)
 
     @classmethod
-    def of(cls, structure: Structure) -> "Cells | None":
+    def of(cls, structure: Structure) -> "CellCounts | None":
         """None where counts do not hold all that the data say."""
         if structure.latent is not None or is_individual(structure):
             return None
         observation = Observation(structure)
-        return cls(observation) if isinstance(observation.form, Counts) else None
+        return cls(observation) if isinstance(observation.form, CountsForm) else None
 
     def _sample(self, coef: Array, key: Array) -> Array:
         model = self._observation.model

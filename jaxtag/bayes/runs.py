@@ -61,7 +61,7 @@ def objective_of(
     return quadrature.objective(terms), quadrature
 
 
-def sample(model: BuiltModel, given: Given, options: sampling.Options, progress: bool | None) -> Sampled:
+def sample(model: BuiltModel, given: Given, options: sampling.SamplerOptions, progress: bool | None) -> Sampled:
     priors = priors_of(model, given, options.centred, options.chains * options.draws)
     centre = estimator_of(model).start()
     with progress_bar("Sampling", options.chains * (options.warmup + options.draws), progress) as advance:
@@ -77,7 +77,7 @@ def sample(model: BuiltModel, given: Given, options: sampling.Options, progress:
 
 
 def described(
-    priors: Priors, options: sampling.Options, chains: sampling.Chains, quadrature: Quadrature | None
+    priors: Priors, options: sampling.SamplerOptions, chains: sampling.Chains, quadrature: Quadrature | None
 ) -> dict[str, Any]:
     """The `run` of a posterior: the settings that its draws do not show, and the error of any quadrature."""
     run = {name: getattr(options, name) for name in ("warmup", "seed", "target_accept", "centred")}

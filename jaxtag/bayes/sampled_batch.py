@@ -14,7 +14,7 @@ from jaxtag.bayes.convergence import ess_and_r_hat
 from jaxtag.bayes.draws import moments_and_limits
 from jaxtag.bayes.posterior import Sampled
 from jaxtag.bayes.runs import Given, priors_of
-from jaxtag.bayes.sampling import Options
+from jaxtag.bayes.sampling import SamplerOptions
 from jaxtag.engine.model import BuiltModel
 from jaxtag.engine.random_effects.averaging import asks_for_levels
 from jaxtag.engine.real_values import RealValues
@@ -137,7 +137,7 @@ def sample_batch(
     model: BuiltModel,
     data_sets: DataSets,
     given: Given,
-    options: Options,
+    options: SamplerOptions,
     executor: Executor | None,
     progress: bool | None,
 ) -> SampledBatch:

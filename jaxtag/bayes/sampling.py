@@ -34,7 +34,7 @@ _TREE_DEPTH = 10
 
 
 @dataclass(frozen=True)
-class Options:
+class SamplerOptions:
     """The settings that `Model.sample` documents."""
 
     draws: int
@@ -45,7 +45,9 @@ class Options:
     centred: bool
 
     @classmethod
-    def checked(cls, *, draws: Any, warmup: Any, chains: Any, seed: Any, target_accept: Any, centred: Any) -> "Options":
+    def checked(
+        cls, *, draws: Any, warmup: Any, chains: Any, seed: Any, target_accept: Any, centred: Any
+    ) -> "SamplerOptions":
         if not (isinstance(target_accept, float | np.floating) and 0 < target_accept < 1):
             raise JaxtagError(f"target_accept must lie between 0 and 1, as in 0.95, not {target_accept!r}.")
         return cls(
@@ -102,7 +104,7 @@ def _stretch(
 
 
 def sample(
-    priors: Priors, observed: Objective, centre: np.ndarray, options: Options, advance: Callable[[int], None]
+    priors: Priors, observed: Objective, centre: np.ndarray, options: SamplerOptions, advance: Callable[[int], None]
 ) -> Chains:
     """Run the chains from near `centre`, a valid point. The draws depend on the seed, and not on the cores."""
     generator = np.random.default_rng(options.seed)
@@ -118,7 +120,7 @@ def sample_in_turn(
     priors: Priors,
     observed: Objective,
     centre: np.ndarray,
-    options: Options,
+    options: SamplerOptions,
     generator: np.random.Generator,
     compile_first: bool,
 ) -> Chains:
@@ -131,7 +133,7 @@ def sample_in_turn(
     return _run(finder, starts, keys, options, each=starmap, count=100, advance=lambda _: None)
 
 
-def _compile(finder: ModeFinder, options: Options) -> None:
+def _compile(finder: ModeFinder, options: SamplerOptions) -> None:
     blank = np.zeros(sum(site.size for site in finder.priors.plan.sites))
     start = ChainStart(geometry=finder.plain, position=blank, potential=0.0, gradient=blank)
     state = _state_at(start, np.zeros(2, dtype=np.uint32))
@@ -146,7 +148,7 @@ def _run(
     finder: ModeFinder,
     starts: list[ChainStart],
     keys: np.ndarray,
-    options: Options,
+    options: SamplerOptions,
     each: Callable[..., Iterable[Any]],
     count: int,
     advance: Callable[[int], None],

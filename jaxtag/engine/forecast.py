@@ -57,7 +57,7 @@ class _Extension(NamedTuple):
         return effects
 
 
-class Forecast:
+class NewLevels:
     """Some real values at the rows of new data. A level is new if the data lack it, or if the rows do not name one.
 
     Rows that have the same level share its effect. `typical` has the same rows without any random term, for judging
@@ -71,7 +71,7 @@ class Forecast:
         for name in names:
             if isinstance(model.family.derived.get(name), Aggregate):
                 raise JaxtagError(
-                    f"{name} is made from a whole table of values, and has no forecast. Forecast "
+                    f"{name} is made from a whole table of values, and has no forecast. NewLevels "
                     f"{' or '.join(model.sources(name))} with predict, or a function of that with derive."
                 )
         self._sources = {each: model.structure.by_name[each] for name in names for each in model.sources(name)}
@@ -203,7 +203,7 @@ def _require_range(extension: _Extension, spreads: np.ndarray) -> None:
         raise JaxtagError(f"{term.title} runs in whole steps, so give whole steps of {term.variable} in newdata.")
 
 
-def require_new_levels(forecasts: Sequence[Forecast]) -> None:
+def require_new_levels(forecasts: Sequence[NewLevels]) -> None:
     """Refuse a forecast that would be no more than the usual estimate."""
     if not any(each.has_new_levels for each in forecasts):
         raise JaxtagError(

@@ -16,7 +16,7 @@ from jaxtag.design.parameters import Parameter
 from jaxtag.design.population import Population
 from jaxtag.engine.composite import Composite, spans_of
 from jaxtag.engine.family import Family
-from jaxtag.engine.missing_covariate import Block, MissingCovariate, Steps, TableRows
+from jaxtag.engine.missing_covariate import CovariateBlock, CovariateSteps, MissingCovariate, TableRows
 from jaxtag.engine.model import BuiltModel, Settings
 from jaxtag.engine.objective import Objective
 from jaxtag.engine.structure import Part, Structure
@@ -185,7 +185,7 @@ class ImputedStructure(Composite):
             padded = np.pad(array, [(0, spare * (each == axis)) for each in range(array.ndim)], mode=mode)
             return np.moveaxis(padded.reshape(*array.shape[:axis], -1, _BLOCK, *array.shape[axis + 1 :]), axis, 0)
 
-        by_step = Steps(
+        by_step = CovariateSteps(
             is_active=is_active,
             report=events.report[paths.events],
             code=code,
@@ -197,7 +197,7 @@ class ImputedStructure(Composite):
         weights = in_blocks(np.abs(self.data.freq), mode="constant")
         lengths = np.tile(self.base.population.encounters.intervals, (len(weights), 1))
         at_release = on_nodes.situations_at_release(copies, paths.start.repeat(count))
-        blocks = Block(
+        blocks = CovariateBlock(
             initial_state=in_blocks(paths.initial_state),
             at_release=tuple(in_blocks(by_node(each)) for each in at_release),
             first=in_blocks(values[paths.start, np.arange(len(self.data))]),

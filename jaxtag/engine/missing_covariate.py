@@ -32,7 +32,7 @@ class TableRows(NamedTuple):
     length: Any  # [situations], or None
 
 
-class Steps(NamedTuple):
+class CovariateSteps(NamedTuple):
     """Each array has a leading axis of steps."""
 
     is_active: Any  # [steps, animals]
@@ -44,13 +44,13 @@ class Steps(NamedTuple):
     length: Any  # [steps]
 
 
-class Block(NamedTuple):
+class CovariateBlock(NamedTuple):
     """Some animals."""
 
     initial_state: Any  # [animals] as in `Paths`
     at_release: tuple  # for each slot [animals, nodes or 1]
     first: Any  # [animals] the covariate at marking; NaN if it is missing
-    steps: Steps
+    steps: CovariateSteps
 
 
 @jax.tree_util.register_dataclass
@@ -63,7 +63,7 @@ class MissingCovariate(BlockSum):
     nodes: Any = None  # [nodes], evenly spaced
     has_first_events: bool = field(default=False, metadata=STATIC)
 
-    def block_derivatives(self, coef: Array, block: Block, weights: Array) -> BlockDerivatives:
+    def block_derivatives(self, coef: Array, block: CovariateBlock, weights: Array) -> BlockDerivatives:
         log_likelihood = partial(self.block_log_likelihood, block=block, weights=weights)
         value, gradient = jax.value_and_grad(log_likelihood)(coef)
         hessian = partial(forward_hessian, jax.grad(log_likelihood), coef)
@@ -72,14 +72,14 @@ class MissingCovariate(BlockSum):
     def with_barrier(self, barrier: Any) -> "MissingCovariate":
         return self
 
-    def block_log_likelihood(self, coef: Array, block: Block, weights: Array) -> Array:
+    def block_log_likelihood(self, coef: Array, block: CovariateBlock, weights: Array) -> Array:
         process = self.wiring.process
         table_values, is_valid = self._table_values(coef)
         mean, log_sd, *changing = self.covariate @ coef
         sd = jnp.exp(log_sd)
         log_rho = jax.nn.log_sigmoid(changing[0]) if changing else None
 
-        def advance(state_probs: list[Array], step: Steps) -> tuple[list[Array], Array]:
+        def advance(state_probs: list[Array], step: CovariateSteps) -> tuple[list[Array], Array]:
             values = self._looked_up(table_values, step.situations)
             probs = predict(
                 process.transitions(values), matches(step.report[:, None], len(process.reports)), state_probs
@@ -110,7 +110,9 @@ class MissingCovariate(BlockSum):
         """[..., nodes] a normal distribution, for means [..., 1]."""
         return jax.nn.softmax(-(((self.nodes - mean) / sd) ** 2) / 2, axis=-1)
 
-    def _moved(self, probs: Sequence[Any], step: Steps, mean: Array, sd: Array, log_rho: Array) -> tuple[list, Array]:
+    def _moved(
+        self, probs: Sequence[Any], step: CovariateSteps, mean: Array, sd: Array, log_rho: Array
+    ) -> tuple[list, Array]:
         """The probabilities after the covariate has changed, and the logarithm [animals] of a factor on them."""
         kept = jnp.exp(step.length * log_rho)
         sd = sd * jnp.sqrt(jnp.expm1(2 * step.length * log_rho) / jnp.expm1(2 * log_rho))
@@ -148,7 +150,7 @@ class MissingCovariate(BlockSum):
         pairs = zip(table_values, situations, strict=True)
         return self.wiring.name([[take(column, index) for column in values.T] for values, index in pairs])
 
-    def _initial_probs(self, table_values: Sequence[Array], block: Block) -> list[Array]:
+    def _initial_probs(self, table_values: Sequence[Array], block: CovariateBlock) -> list[Array]:
         """For each state [animals, nodes or 1]."""
         process = self.wiring.process
         states = len(process.states)

@@ -19,7 +19,7 @@ from jaxtag.errors import JaxtagError
 from jaxtag.families.kinds import GivenKinds, by_kind, with_given_kinds
 from jaxtag.families.mortality import derived_rates
 from jaxtag.families.strata import Strata, symbols_in
-from jaxtag.likelihoods.fishery import SEASONS, Season, fishery_process
+from jaxtag.likelihoods.fishery import SEASONS, FishingSeason, fishery_process
 from jaxtag.likelihoods.strata import STRATUM, with_strata
 from jaxtag.planning.recipe import PlanDefaults
 
@@ -107,7 +107,7 @@ class InstantaneousRates(Model):
         data = with_given_kinds(data, kinds, options)
         fishery = one_of("fishery", fishery, list(SEASONS)) if isinstance(fishery, str) else fishery
         try:
-            season = Season.of(fishery)
+            season = FishingSeason.of(fishery)
         except ValueError as error:
             raise JaxtagError(str(error)) from None
         named = _named(options)
@@ -145,7 +145,7 @@ class InstantaneousRates(Model):
         super().__init__(data, **options)
 
 
-def _in_words(season: Season) -> str:
+def _in_words(season: FishingSeason) -> str:
     if season == SEASONS["continuous"]:
         return ""
     if season == SEASONS["pulse"]:

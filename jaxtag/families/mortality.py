@@ -20,14 +20,16 @@ from jaxtag.engine.structure import Structure
 from jaxtag.errors import JaxtagError, suggest
 from jaxtag.families.kinds import depends_on
 from jaxtag.formulas.levels import label
-from jaxtag.likelihoods.fishery import Season
+from jaxtag.likelihoods.fishery import FishingSeason
 from jaxtag.likelihoods.strata import STRATUM
 
 _LINKS = {"S": "logit", "Z": "log", "u": "logit"}
 _SOURCES = ("F", "FA", "M", "hooking", "selectivity")
 
 
-def derived_rates(parameters: Sequence[str], season: Season, fleets: Kinds | None) -> dict[str, Derived | Aggregate]:
+def derived_rates(
+    parameters: Sequence[str], season: FishingSeason, fleets: Kinds | None
+) -> dict[str, Derived | Aggregate]:
     """S, Z and u, for a model with these parameters."""
     found: dict[str, Derived | Aggregate] = {}
     for name, link in _LINKS.items():
@@ -44,7 +46,7 @@ class _Rate:
     """One of S, Z and u, as a function that names only the parameters that it depends on."""
 
     name: str
-    season: Season
+    season: FishingSeason
     sources: tuple[str, ...]
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtag.design.quantities import as_newdata
-from jaxtag.engine.forecast import Forecast, require_new_levels
+from jaxtag.engine.forecast import NewLevels, require_new_levels
 from jaxtag.engine.user_function import UserFunction
 from jaxtag.errors import JaxtagError
 from jaxtag.fitting.averaging import NEGLIGIBLE, require_in_all
@@ -82,7 +82,7 @@ def _draw(
     return found
 
 
-def _forecast_of(fit: Fitted, names: Sequence[str], newdata: Any, is_one_of_several: bool) -> Forecast:
+def _forecast_of(fit: Fitted, names: Sequence[str], newdata: Any, is_one_of_several: bool) -> NewLevels:
     times = as_newdata({} if newdata is None else newdata).get("time")
     for design in (design for name in names for design in fit.model.designs_of(name)):
         if design.coding is None or "time" not in design.terms or design.parameter.over_time:
@@ -92,7 +92,7 @@ def _forecast_of(fit: Fitted, names: Sequence[str], newdata: Any, is_one_of_seve
                 f"{fit.model.name} gives each time a value of its own, and so says nothing of a new one. Use "
                 f"(1 | time) in place of time{', or leave that model out of the set' * is_one_of_several}."
             )
-    return Forecast(fit.model, names, newdata)
+    return NewLevels(fit.model, names, newdata)
 
 
 def _columns(draws: np.ndarray, status: np.ndarray, level: float) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from jaxtag.formulas.expression import blame, check, evaluate, is_logical, varia
 from jaxtag.formulas.functions import BASES, FACTOR_MAKERS, bind
 from jaxtag.formulas.levels import Columns
 from jaxtag.formulas.random_terms import RandomEffect, is_random, random_effects
-from jaxtag.formulas.splines import Basis
+from jaxtag.formulas.splines import CurveBasis
 from jaxtag.formulas.syntax import Call, Chain, Literal, Name, Node, Prefix, children, parse, render
 from jaxtag.limits import MAX_COEFFICIENTS
 
@@ -200,7 +200,7 @@ class _Expansion:
                 check(bind(node)["x"])
                 return self._term(node, additive_only=True)
             case Call(function) if function in BASES:
-                Basis.from_call(node)
+                CurveBasis.from_call(node)
                 return self._term(node)
         check(node)
         return self._term(node)

@@ -14,7 +14,7 @@ from jaxtag.formulas.expression import blame, constants, evaluate, variables_of
 from jaxtag.formulas.formula import Formula, makes_classes
 from jaxtag.formulas.functions import BASES, FACTOR_MAKERS, bind
 from jaxtag.formulas.levels import Columns, Factor, as_factor, as_numbers, is_truth, label, recode
-from jaxtag.formulas.splines import Basis
+from jaxtag.formulas.splines import CurveBasis
 from jaxtag.formulas.syntax import Call, Name, Node, children, render
 from jaxtag.limits import MAX_COEFFICIENTS, MAX_DESIGN_CELLS
 
@@ -28,7 +28,7 @@ class _Part:
 
     node: Node
     levels: np.ndarray | None = None
-    basis: Basis | None = None
+    basis: CurveBasis | None = None
     # 1 where a factor is coded by contrasts with its first level, 0 where each level has a column.
     skipped: int = 0
 
@@ -194,7 +194,7 @@ def _plain_name(node: Node) -> str | None:
 def _learn(node: Node, columns: Columns) -> tuple[_Part, np.ndarray]:
     """What kind of thing an expression is, and its numbers or its level codes: [rows]."""
     if isinstance(node, Call) and node.function in BASES:
-        basis = Basis.from_call(node)
+        basis = CurveBasis.from_call(node)
         return _Part(node, basis=basis), _numbers(basis.x, columns)
     value = evaluate(node, columns)
     if isinstance(value, np.ndarray) and not is_truth(value):

@@ -19,7 +19,7 @@ _MAX_DEGREE = 25
 
 
 @dataclass
-class Basis:
+class CurveBasis:
     """One call of poly(), bs(), ns() or cr(). `learn` comes before `values`."""
 
     call: Call
@@ -34,7 +34,7 @@ class Basis:
     _state: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def from_call(cls, call: Call) -> "Basis":
+    def from_call(cls, call: Call) -> "CurveBasis":
         """Read and check the arguments, which settle the number of columns without any data."""
         arguments = bind(call)
         x = arguments.pop("x")

@@ -8,7 +8,7 @@ from jaxtag.design.links import Array
 from jaxtag.likelihoods.arrays import times, total
 from jaxtag.likelihoods.process import DEAD, NOTHING, Function, Process
 from jaxtag.likelihoods.recovery import Rates, is_recovery, rates_of, recovery_process
-from jaxtag.likelihoods.values import ByLevel, Composite, Values, call
+from jaxtag.likelihoods.values import ByLevel, ComposedFunction, Values, call
 
 
 def with_causes(life: Process, variable: str, kinds: Sequence[str]) -> Process:
@@ -30,7 +30,7 @@ def _share(share: Array = 1.0) -> Array:
 
 
 @dataclass(frozen=True)
-class _Rates(Composite):
+class _Rates(ComposedFunction):
     rates: Rates
     variable: str
     kinds: int
@@ -49,7 +49,7 @@ class _Rates(Composite):
 
 
 @dataclass(frozen=True)
-class _Transition(Composite):
+class _Transition(ComposedFunction):
     life: Process
     variable: str
     kinds: tuple[str, ...]

@@ -19,7 +19,7 @@ from jaxtag.errors import JaxtagError
 from jaxtag.likelihoods.arrays import times, total
 from jaxtag.likelihoods.matrices import Matrices
 from jaxtag.likelihoods.process import DEAD, NOTHING, DenseTransitions, Emission, Function, Process, Transition
-from jaxtag.likelihoods.values import ByLevel, Composite, Values, arguments, call, stack
+from jaxtag.likelihoods.values import ByLevel, ComposedFunction, Values, arguments, call, stack
 
 SEEN = "1"
 
@@ -160,7 +160,7 @@ class _Pair:
 
 
 @dataclass(frozen=True)
-class _Transition(Composite):
+class _Transition(ComposedFunction):
     pair: _Pair
 
     @property
@@ -228,7 +228,7 @@ class _Transition(Composite):
 
 
 @dataclass(frozen=True)
-class _Emission(Composite):
+class _Emission(ComposedFunction):
     pair: _Pair
 
     @property
@@ -254,7 +254,7 @@ class _Emission(Composite):
 
 
 @dataclass(frozen=True)
-class _Release(Composite):
+class _Release(ComposedFunction):
     pair: _Pair
 
     @property
@@ -301,7 +301,7 @@ class _StateGivenOccasion:
 
 
 @dataclass(frozen=True)
-class _FirstCapture(Composite):
+class _FirstCapture(ComposedFunction):
     pair: _Pair
     chances: Function  # the life's
 

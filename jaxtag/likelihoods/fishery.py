@@ -18,14 +18,14 @@ from jaxtag.likelihoods.recovery import matrix_log_likelihood, recovery_process
 from jaxtag.likelihoods.values import ByLevel
 
 
-class Season(NamedTuple):
+class FishingSeason(NamedTuple):
     """When fishing opens and closes, as shares of the interval."""
 
     opens: float
     closes: float
 
     @classmethod
-    def of(cls, fishery: Any) -> "Season":
+    def of(cls, fishery: Any) -> "FishingSeason":
         """From the option `fishery`. Anything else is a ValueError."""
         if isinstance(fishery, str) and fishery in SEASONS:
             return SEASONS[fishery]
@@ -49,14 +49,14 @@ class Season(NamedTuple):
         return xp.exp(-self.opens * other) * in_season if self.opens else in_season
 
 
-SEASONS = {"continuous": Season(opens=0.0, closes=1.0), "pulse": Season(opens=0.0, closes=0.0)}
+SEASONS = {"continuous": FishingSeason(opens=0.0, closes=1.0), "pulse": FishingSeason(opens=0.0, closes=0.0)}
 
 
 @dataclass(frozen=True)
 class _Rates:
     """Survival of a tag, then its return by each fleet, or from a fish that is kept and from one that is let go."""
 
-    season: Season
+    season: FishingSeason
     fleets: int
 
     def __call__(
@@ -85,7 +85,9 @@ class _Rates:
         return list(value.values()) if isinstance(value, ByLevel) else [value] * self.fleets
 
 
-def fishery_process(season: Season, fleets: tuple[str, ...] = ("1",), catch_and_release: bool = False) -> Process:
+def fishery_process(
+    season: FishingSeason, fleets: tuple[str, ...] = ("1",), catch_and_release: bool = False
+) -> Process:
     """Its state "dead" is that of the tag, which may be shed, or cut off a fish that is let go (Jiang et al. 2007)."""
     return recovery_process(_Rates(season=season, fleets=len(fleets)), fleets + ("3",) * catch_and_release)
 
@@ -106,7 +108,7 @@ def instantaneous_rates(
     argument under `jit`.
     """
     given = {"F": F, "M": M, "reporting": reporting, "retention": retention}
-    return matrix_log_likelihood(fishery_process(Season.of(fishery)), given, released, recovered)
+    return matrix_log_likelihood(fishery_process(FishingSeason.of(fishery)), given, released, recovered)
 
 
 @with_standard_settings
@@ -129,5 +131,5 @@ def catch_and_release(
     """
     given = {"F": F, "FA": FA, "M": M, "reporting": reporting, "retention": retention}
     given["reporting_alive"] = reporting if reporting_alive is None else reporting_alive
-    process = fishery_process(Season.of(fishery), catch_and_release=True)
+    process = fishery_process(FishingSeason.of(fishery), catch_and_release=True)
     return matrix_log_likelihood(process, given, released, harvested, released_alive)

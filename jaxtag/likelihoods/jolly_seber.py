@@ -13,7 +13,7 @@ from jaxtag.likelihoods.first_capture import recurrence
 from jaxtag.likelihoods.histories import by_occasion, whole_log_likelihood
 from jaxtag.likelihoods.process import FirstCapture, Process
 from jaxtag.likelihoods.sessions import first_in_session, resident_process
-from jaxtag.likelihoods.values import Composite, call
+from jaxtag.likelihoods.values import ComposedFunction, call
 
 
 def _entering(Phi: Array, p: Array, pent: Array) -> dict[str, Array]:
@@ -44,7 +44,7 @@ def _by_growth(Phi: Array, p: Array, Lambda: Array, interval: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _InState(Composite):
+class _InState(ComposedFunction):
     state: str
     chances: Callable[..., Array]
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtag.design.links import Array, namespace
 from jaxtag.errors import JaxtagError
 from jaxtag.likelihoods.complements import called, plain
-from jaxtag.likelihoods.values import ByLevel, Composite, Values, taken
+from jaxtag.likelihoods.values import ByLevel, ComposedFunction, Values, taken
 
 
 class Matrices(NamedTuple):
@@ -42,7 +42,7 @@ def evaluate(function: Callable[..., Any], values: Values) -> Any:
     arithmetic on each probability, which serves for all the animals at once.
     """
     own = taken(function, values)
-    if isinstance(function, Composite):
+    if isinstance(function, ComposedFunction):
         return function(**own)
     known = _memory(function)
     if "form" not in known:

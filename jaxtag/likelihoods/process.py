@@ -13,7 +13,7 @@ from jaxtag.design.links import Array
 from jaxtag.errors import JaxtagError, suggest
 from jaxtag.likelihoods.arrays import IMPOSSIBLE, is_constant, times, total
 from jaxtag.likelihoods.matrices import Matrices, evaluate, is_array, labelled
-from jaxtag.likelihoods.values import Composite, Values, arguments
+from jaxtag.likelihoods.values import ComposedFunction, Values, arguments
 
 NOTHING = "0"
 DEAD = "dead"
@@ -263,7 +263,7 @@ def _identifier(function: Function) -> str:
 
 
 @dataclass(frozen=True)
-class _WithColumns(Composite):
+class _WithColumns(ComposedFunction):
     """An emission function whose matrix has its columns in an order of its own."""
 
     emission: Function
@@ -281,7 +281,7 @@ class _WithColumns(Composite):
 
 
 @dataclass(frozen=True)
-class _FirstEvent(Composite):
+class _FirstEvent(ComposedFunction):
     """P(code c and state s at first capture) = initial[s] emission[s, c] / (1 - emission[s, "0"]) (Pradel 2005)."""
 
     initial: Function

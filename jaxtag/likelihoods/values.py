@@ -81,7 +81,7 @@ def stack(arrays: list[Array]) -> Array:
     return xp.stack(xp.broadcast_arrays(*(xp.asarray(each, dtype=float) for each in arrays)))
 
 
-class Composite:
+class ComposedFunction:
     """A function that is made of others, and takes by name whatever they take."""
 
     @property
@@ -92,7 +92,7 @@ class Composite:
 @lru_cache(maxsize=256)
 def arguments(function: Callable[..., Any]) -> Arguments:
     """The names that a function takes, and whether each is required; None if it takes any."""
-    if isinstance(function, Composite):
+    if isinstance(function, ComposedFunction):
         return _union([arguments(part) for part in function.parts if part is not None])
     parameters = inspect.signature(function).parameters.values()
     if any(each.kind is each.VAR_KEYWORD for each in parameters):

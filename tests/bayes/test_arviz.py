@@ -11,7 +11,7 @@ from scipy.special import expit
 import jaxtag as jt
 from jaxtag.bayes import groups
 from jaxtag.bayes.arviz_versions import _arviz
-from jaxtag.bayes.outcomes import Encounters
+from jaxtag.bayes.outcomes import LaterEncounters
 from jaxtag.bayes.priors.restoring import priors_in
 from jaxtag.bayes.priors.sites import Priors
 
@@ -29,7 +29,7 @@ def test_nothing_is_drawn_until_it_is_read(constant, monkeypatch):
         raise AssertionError("computed")
 
     monkeypatch.setattr(groups, "prior_draws", refuse)
-    monkeypatch.setattr(Encounters, "replicated", refuse)
+    monkeypatch.setattr(LaterEncounters, "replicated", refuse)
     monkeypatch.setattr(Priors, "log_densities", refuse)
     idata = copy.deepcopy(groups.posterior_data(constant._record))
     az.summary(idata), az.loo(idata), repr(idata)
@@ -112,7 +112,7 @@ def test_replicates_have_new_latent_effects():
     data = jt.Histories(["11000", "01100", "00101"], [300, 300, 300], layout="LLLL")
     built = jt.Huggins(data, p="1 + (1 | animal)")._record
     coef = np.tile(built.internal([-1.0, 1.5]), (20, 1))
-    drawn = Encounters(built.structure, np.ones(3, dtype=bool)).replicated(coef, np.random.default_rng(0))
+    drawn = LaterEncounters(built.structure, np.ones(3, dtype=bool)).replicated(coef, np.random.default_rng(0))
     p = expit(stats.norm(-1, 1.5).ppf(np.linspace(0, 1, 2001)[1::2]))
     chances = stats.binom.pmf(np.arange(1, 6)[:, None], 5, p).mean(axis=1)
     assert stats.chisquare(np.bincount(drawn.ravel()), drawn.size * chances / chances.sum()).pvalue > 0.01

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import jaxtag as jt
 from jaxtag.api.result import record_of
-from jaxtag.engine.forecast import Forecast
+from jaxtag.engine.forecast import NewLevels
 from jaxtag.engine.random_effects.terms import RandomTerms
 
 DRAWS = 20_000
@@ -20,7 +20,7 @@ def logits(model, names, newdata, spread):
     coef = np.zeros(built.structure.size)
     for term in RandomTerms(built.structure).terms:
         coef[term.columns] = np.resize(EFFECTS, len(term.columns))
-    draws = Forecast(built, names, newdata).draws(np.tile(coef, (DRAWS, 1)), np.tile(spread, (DRAWS, 1)))
+    draws = NewLevels(built, names, newdata).draws(np.tile(coef, (DRAWS, 1)), np.tile(spread, (DRAWS, 1)))
     return special.logit(np.hstack([draws[name] for name in names]))
 
 

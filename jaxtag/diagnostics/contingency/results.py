@@ -14,7 +14,7 @@ from jaxtag.diagnostics.contingency import strata, tables
 from jaxtag.diagnostics.contingency.independence import Component, independence
 from jaxtag.diagnostics.contingency.mixtures import mixture_test
 from jaxtag.diagnostics.contingency.pooling import pool_neighbours, pool_smallest
-from jaxtag.diagnostics.contingency.tables import Captures, Table, captures_of
+from jaxtag.diagnostics.contingency.tables import Captures, ContingencyTable, captures_of
 from jaxtag.diagnostics.groups import Groups, groups_by, groups_in
 from jaxtag.errors import JaxtagError, JaxtagWarning
 from jaxtag.limits import MAX_STRATA
@@ -119,7 +119,7 @@ def tests_of(captures: Captures, groups: Groups, components: bool, has_strata: b
     return result
 
 
-def _tested(table: Table) -> Component:
+def _tested(table: ContingencyTable) -> Component:
     if table.test in strata.OF_MIXTURES:
         return mixture_test(table.counts)
     return independence(table.counts, pool_smallest if table.test in strata.TESTS else pool_neighbours)

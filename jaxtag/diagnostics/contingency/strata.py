@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxtag.data.encounters import last_true
 from jaxtag.design.distinct import distinct
-from jaxtag.diagnostics.contingency.tables import Captures, Table
+from jaxtag.diagnostics.contingency.tables import Captures, ContingencyTable
 
 OF_MIXTURES = ("M.ITEC", "M.LTEC")
 TESTS = ("3G.SR", "3G.SM", "WBWA", *OF_MIXTURES)
 
 
-def tables(captures: Captures, group: np.ndarray) -> Iterator[Table]:
+def tables(captures: Captures, group: np.ndarray) -> Iterator[ContingencyTable]:
     """Every table. An occasion has several for one group if its animals differ in the occasions still to be watched."""
     for number in np.unique(group).tolist():
         own = group == number
@@ -26,7 +26,7 @@ def tables(captures: Captures, group: np.ndarray) -> Iterator[Table]:
         )
 
 
-def _of_group(captures: Captures, group: int) -> Iterator[Table]:
+def _of_group(captures: Captures, group: int) -> Iterator[ContingencyTable]:
     names = captures.kinds
     strata = len(names)
     rows, occasions = captures.code.shape
@@ -55,9 +55,9 @@ def _of_group(captures: Captures, group: int) -> Iterator[Table]:
             counts = np.bincount(cell[own], weight[own], np.prod(shape)).reshape(shape)
             for name, released in zip(names, counts[1:], strict=True):
                 for test, table in _of_release(released) if released.any() else ():
-                    yield Table(test=test, group=group, occasion=occasion, counts=table, stratum=name)
+                    yield ContingencyTable(test=test, group=group, occasion=occasion, counts=table, stratum=name)
             for test, table in _of_missed(counts):
-                yield Table(test=test, group=group, occasion=occasion, counts=table)
+                yield ContingencyTable(test=test, group=group, occasion=occasion, counts=table)
 
 
 def _of_release(counts: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:

@@ -32,7 +32,7 @@ class Captures(NamedTuple):
         return [self.symbols[code] for code in used_codes(self.code) if code]
 
 
-class Table(NamedTuple):
+class ContingencyTable(NamedTuple):
     test: str
     group: int
     occasion: int
@@ -50,7 +50,7 @@ def captures_of(data: Histories, layout: str) -> Captures:
     return Captures(code=code, unwatched=unwatched, freq=data.freq, times=times, symbols=tuple(data.symbols))
 
 
-def tables(captures: Captures, group: np.ndarray) -> Iterator[Table]:
+def tables(captures: Captures, group: np.ndarray) -> Iterator[ContingencyTable]:
     """Every table. An occasion has several for one group if its animals differ in the occasions still to be watched."""
     caught, weight, (rows, occasions) = captures.code > 0, np.abs(captures.freq), captures.code.shape
     first, last = first_true(caught), last_true(caught)
@@ -66,15 +66,15 @@ def tables(captures: Captures, group: np.ndarray) -> Iterator[Table]:
         same_state = distinct([alike, captures.code[:, occasion]], rows)[0]
         for member, counts in _cross(released, same_state, first < occasion, wait, width, weight):
             again = counts[:, :-1]
-            yield Table("3.SR", group[member], occasion, np.column_stack([counts[:, -1], again.sum(axis=1)]))
+            yield ContingencyTable("3.SR", group[member], occasion, np.column_stack([counts[:, -1], again.sum(axis=1)]))
             if width > 2:
-                yield Table("3.Sm", group[member], occasion, again)
+                yield ContingencyTable("3.Sm", group[member], occasion, again)
         for member, counts in _cross(at_large, alike, caught[:, occasion], wait, width, weight) if width > 2 else ():
             later = counts[:, 1:-1]
             # The missed animals come first, so that trap-happiness is negative, as in U-CARE.
-            yield Table("2.CT", group[member], occasion, np.column_stack([counts[:, 0], later.sum(axis=1)]))
+            yield ContingencyTable("2.CT", group[member], occasion, np.column_stack([counts[:, 0], later.sum(axis=1)]))
             if width > 3:
-                yield Table("2.CL", group[member], occasion, later)
+                yield ContingencyTable("2.CL", group[member], occasion, later)
 
 
 def _cross(
