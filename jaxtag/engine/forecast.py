@@ -71,7 +71,7 @@ class NewLevels:
         for name in names:
             if isinstance(model.family.derived.get(name), Aggregate):
                 raise JaxtagError(
-                    f"{name} is made from a whole table of values, and has no forecast. NewLevels "
+                    f"{name} is made from a whole table of values, and has no forecast. Forecast "
                     f"{' or '.join(model.sources(name))} with predict, or a function of that with derive."
                 )
         self._sources = {each: model.structure.by_name[each] for name in names for each in model.sources(name)}
