@@ -40,8 +40,12 @@ TRUTH = {
     jt.MarkLoss: (LIVE | {"tau": {"I(tag1 + tag2)": -1.7}}, {"releases": [35] * 7}),
     OneMark: (LIVE | {"tau": 0.15}, {"releases": [35] * 7}),
     jt.Multistate: ({"S": 0.75, "p": 0.5, "Psi": {"Intercept": -1.4}}, {"releases": TWO_STRATA}),
+    jt.Multievent: (
+        {"S": 0.75, "p": 0.5, "Psi": {"Intercept": -1.4}, "Delta": 0.7, "pi": [0.5, 0.5]},
+        {"releases": TWO_STRATA},
+    ),
 }
-OPTIONS = {jt.Multistate: {"strata": "AB"}}
+OPTIONS = {jt.Multistate: {"strata": "AB"}, jt.Multievent: {"strata": "AB"}}
 MODELS = [
     (jt.Burnham, "S=Age F=Age r=Age"),
     (jt.Burnham, "S=Time F=Time r=Time p=Time"),
@@ -76,6 +80,10 @@ MODELS = [
     (OneMark, "tau=Age"),
     (jt.Multistate, "S=Age"),
     (jt.Multistate, "S=Time p=Time Psi=Time"),
+    (jt.Multistate, "Psi=I(tostratum==previous)"),
+    (jt.Multievent, "S=stratum p=stratum Delta=stratum Psi=stratum"),
+    (jt.CJS, "p=mixture"),
+    (jt.CJS, "Phi=mixture"),
     (jt.CJS, "Phi=Age+(1|time) p=Age"),
     (jt.CJS, "Phi=Age+(1|time)"),
 ]

@@ -79,6 +79,26 @@ DESIGNS = {
         {"strata": "AB", "p": "stratum"},
         {"Psi": "0 + stratum"},
     ),
+    "Multievent": Design(
+        jt.Multievent,
+        {"S": 0.75, "p": 0.5, "Psi": {}, "Delta": 0.7, "pi": [0.5, 0.5]},
+        {"releases": {"stratum": {"A": [25] * 5, "B": [25] * 5}}},
+        by_time("S"),
+        {"strata": "AB", "Psi": "0 + stratum"},
+    ),
+    "CJS-mixture": Design(
+        jt.CJS, {"Phi": 0.75, "p": [0.25, 0.75], "pi": 0.5}, {"releases": [40] * 7}, by_time("Phi"), {"p": "mixture"}
+    ),
+    "Multistate-memory": Design(
+        jt.Multistate,
+        {"S": 0.75, "p": 0.5, "Psi": {}},
+        {"releases": {"stratum": {"A": [25] * 5, "B": [25] * 5}}},
+        by_time("S"),
+        {"strata": "AB", "Psi": "I(tostratum == previous)"},
+    ),
+    "Pradel-sessions": Design(
+        jt.Pradel, LIVE | {"f": 0.35}, {"releases": [70] * 4, "intervals": ([0, 0, 1] * 4)[:-1]}, by_time("Phi", "f")
+    ),
     "POPAN": Design(
         jt.POPAN, LIVE | {"pent": 0.12}, {"population": 400, "n_occasions": 6}, by_time("Phi", "p", "pent")
     ),
