@@ -57,7 +57,7 @@ class Paths(NamedTuple):
     def captures(self, events: Events) -> np.ndarray:
         """[steps + 1, paths] whether each path has a capture on each occasion."""
         occasion = np.arange(len(self.events) + 1)[:, None]
-        again = np.pad(events.is_capture[self.events], ((1, 0), (0, 0))) & (self.start < occasion)
+        again = np.pad(events.is_capture.take(self.events), ((1, 0), (0, 0))) & (self.start < occasion)
         return (again & (occasion <= self.end)) | ((occasion == self.start) & self.caught)
 
 

@@ -79,7 +79,7 @@ class Animals:
     def catches(self) -> np.ndarray:
         """[steps + 1] the number of animals caught on each occasion."""
         weights = np.abs(self.population.data.freq)
-        return np.array([weights[caught].sum() for caught in self.paths.captures(self.events)])
+        return np.einsum("or,r->o", self.paths.captures(self.events), weights)
 
     @cached_property
     def missed(self) -> np.ndarray:
