@@ -1,7 +1,7 @@
 """A model of an individual covariate that is missing for some animals, or between their captures."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -83,12 +83,15 @@ class Covariate:
     def sd(self) -> float:
         return self.spread * float(np.sqrt(1 - self.rho**2))
 
-    @cached_property
-    def nodes(self) -> np.ndarray:
+    def is_cut_by(self, designs: Sequence[Design]) -> bool:
+        """Whether some formula makes classes of it, so that a value jumps between two nodes."""
+        return any(name.lower() == self.name.lower() for design in designs for name in design.formula.discrete)
+
+    def nodes(self, designs: Sequence[Design]) -> np.ndarray:
         lowest = min(self.mean - _REACH * self.spread, self.measured.min() - 2 * self.sd)
         highest = max(self.mean + _REACH * self.spread, self.measured.max() + 2 * self.sd)
         count = (highest - lowest) / (_SPACING * self.step_sd(self.sd, self.rho))
-        return np.linspace(lowest, highest, int(np.clip(count + 1, *_NODES)))
+        return np.linspace(lowest, highest, _NODES[1] if self.is_cut_by(designs) else int(np.clip(count + 1, *_NODES)))
 
     @property
     def parameters(self) -> list[tuple[Parameter, str]]:
@@ -122,11 +125,12 @@ class ImputedStructure(Composite):
     base: Structure
     covariate: Covariate
     data: Histories
+    nodes: np.ndarray
 
     def __init__(self, base: Structure, covariate: Covariate, data: Histories) -> None:
         own = [Design(base.population, Specification(each, "1", link)) for each, link in covariate.parameters]
         super().__init__([*base.designs, *own], [Part(structure=base, columns=np.arange(base.size))])
-        vars(self).update(base=base, covariate=covariate, data=data)
+        vars(self).update(base=base, covariate=covariate, data=data, nodes=covariate.nodes(base.designs))
 
     def objective(self, of_part: Callable[[Structure], Objective]) -> Objective:
         return self._objective
@@ -134,7 +138,7 @@ class ImputedStructure(Composite):
     def _on_nodes(self) -> Structure:
         """A copy of each animal for each node, which stands in for all its missing values."""
         data = self.data
-        nodes = self.covariate.nodes
+        nodes = self.nodes
         if len(data) * len(nodes) * self.base.population.steps > MAX_IMPUTED_VALUES:
             raise JaxtagError(
                 f"{len(data):,} rows of data on a grid of {len(nodes)} values of {self.covariate.name} pass the limit "
@@ -160,7 +164,7 @@ class ImputedStructure(Composite):
         events = self.base.events
         paths = self.base.animals.paths
         covariate = self.covariate
-        count = len(covariate.nodes)
+        count = len(self.nodes)
         copies = np.arange(len(self.data) * count)
 
         def by_node(situations: np.ndarray) -> np.ndarray:
@@ -216,7 +220,7 @@ class ImputedStructure(Composite):
                 for table, span in zip(on_nodes.tables, on_nodes.spans, strict=True)
             ),
             covariate=np.vstack([design.rows.matrix[:1] @ identity[span] for design, span in own]),
-            nodes=covariate.nodes,
+            nodes=self.nodes,
             has_first_events=events.has_first_events,
         )
 
@@ -257,6 +261,11 @@ class ImputedModel(BuiltModel):
         base.structure = self.structure.parts[0].structure
         found = super(ImputedModel, base).data_cautions
         covariate = self.covariate
+        if covariate.is_cut_by(self.structure.designs):
+            found.append(
+                f"A formula makes classes of {covariate.name}, whose missing values are summed on a grid. The share of "
+                "them in a class may be out by 0.01, so n2ll is rough. A line or a spline has no such error."
+            )
         scores = (covariate.measured - covariate.mean) / covariate.spread
         skewness = np.average(scores**3, weights=covariate.weights)
         if abs(skewness) > 1 + 3 * np.sqrt(6 / covariate.weights.sum()):
@@ -269,7 +278,7 @@ class ImputedModel(BuiltModel):
     def cautions_at(self, coef: np.ndarray) -> list[str]:
         covariate = self.covariate
         mean, sd, *rho = (self.real_values(each.name).values(coef).item() for each, _ in covariate.parameters)
-        nodes = covariate.nodes
+        nodes = covariate.nodes(self.structure.designs)
         step_sd = covariate.step_sd(sd, min(rho[0], 1 - 1e-12) if rho else 0.0)
         if step_sd > 0.9 * (nodes[1] - nodes[0]) and nodes[0] + 3 * sd < mean < nodes[-1] - 3 * sd:
             return []

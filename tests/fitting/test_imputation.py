@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 from scipy.stats import norm
 
 import jaxtag as jt
+from jaxtag.api.result import record_of
 
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(14)
 WEIGHTS = WEIGHTS / WEIGHTS.sum()
@@ -79,6 +80,14 @@ def test_a_covariate_that_changes_over_unequal_intervals():
         expected += np.log(total)
     coef = [-5, 0.3, 2, -0.1, 20.5, np.log(1.7), 0]
     assert float(model.log_likelihood(coef)) == pytest.approx(expected, abs=1e-4)
+
+
+def test_classes_of_an_imputed_covariate_are_said_to_be_rough():
+    mass = np.where(np.arange(40) % 4, np.linspace(15, 25, 40), np.nan)
+    data = jt.Histories(["110", "101", "100", "111", "010"] * 8, covariates={"mass": mass})
+    for formula, is_rough in {"bins(mass, 20)": True, "I(mass > 20)": True, "ns(mass, df=2)": False}.items():
+        cautions = record_of(jt.CJS(data, Phi=formula, impute="mass")).data_cautions
+        assert any("n2ll is rough" in each for each in cautions) == is_rough
 
 
 def test_what_cannot_be_imputed_is_refused():
