@@ -123,7 +123,9 @@ class Codes:
         if process.first_capture is not None:
             planned = planned._replace(report=0 * planned.report, code=0 * planned.code)
         inputs: tuple = np.arange(steps), jax.random.split(keys[1], steps), *planned[2:], removal_rates(self.structure)
-        _, (report, code) = jax.lax.scan(advance, (initial_probs, jnp.zeros(len(start), bool), is_followed), inputs)
+        carry: tuple = initial_probs, jnp.zeros(len(start), bool), is_followed
+        _, drawn = jax.lax.scan(advance, carry, inputs)
+        report, code = drawn
         return self._written(_Histories(start=start, first_code=first_code, report=report, code=code), jnp)
 
     def check_can_draw(self) -> None:

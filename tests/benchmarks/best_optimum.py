@@ -101,7 +101,7 @@ def studies(family, formulas, count):
 
 
 def misses(family, text, count):
-    formulas = dict(each.split("=") for each in text.split()) | OPTIONS.get(family, {})
+    formulas = dict(each.split("=", 1) for each in text.split()) | OPTIONS.get(family, {})
     batch, models = studies(family, formulas, count)
     found = {
         "one start": [model.fit(1).n2ll for model in models],
