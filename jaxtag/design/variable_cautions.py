@@ -121,6 +121,6 @@ def _coded(population: Population, name: str) -> list[str]:
             return [
                 f"{source}: '{frame.columns[column]}' is {label(code)} in {place}{more}, while its other values run "
                 f"from {low:.6g} to {high:.6g}. If that is a code for a missing value, the estimates are wrong: fill "
-                f"the value in{'' if of_occasions else ', or leave those animals out'}."
+                f"the value in{'' if of_occasions else ', or leave the cell empty and give the model `impute`'}."
             ]
     return []

@@ -148,7 +148,9 @@ def planned(design, options, count, seed):
     batch = jt.Study(design.family, values=values, **plan, **options).simulate(count, seed=seed)
     model, coef, _ = record_of(batch).truth
     # The number never seen differs between replicates, and its interval is that of the abundance, shifted.
-    asked = {name: model.real_values(name) for name in model.estimated if name != "f0"}
+    # Pradel's replicates keep the number marked, and so have no true abundance.
+    unscored = ("f0", "N") if design.family is jt.Pradel else ("f0",)
+    asked = {name: model.real_values(name) for name in model.estimated if name not in unscored}
     truth = {name: each.labels.assign(truth=each.values(coef))[~each.fixed] for name, each in asked.items()}
     return [(data, truth) for data in batch]
 

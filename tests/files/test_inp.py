@@ -196,5 +196,6 @@ def test_a_data_type_that_jaxtag_lacks_is_named(refusal, doubted, quietly):
     text = "proc chmatrix occasions=3 groups=1 etype={};\n110 4;\n011 2;\n"
     for name in ("Occupancy", "RDOccupEG", "PoissonMR"):
         assert f"data type {name}, and jaxtag has no such model" in refusal(text.format(name), "a.inp")
-    assert "CJSMixture" in doubted(text.format("CJSMixture"), "a.inp")[1]
-    assert len(quietly(text.format("Live"), "a.inp")) == 2
+    assert "ORDMS" in doubted(text.format("ORDMS"), "a.inp")[1]
+    for name in ("Live", "CJSMixture"):
+        assert len(quietly(text.format(name), "a.inp")) == 2

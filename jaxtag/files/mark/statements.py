@@ -17,7 +17,7 @@ _OTHER_DATA = re.compile(r"occ|mr$|markresight", re.IGNORECASE)
 _KNOWN_TYPES = re.compile(
     r"live|cjs|dead|seber|recovery|brownie|bto|both|burnham|barker|known(?:fate)?|nest|closed|captures|hetclosed"
     r"|fullhet|huggins|hughet|hugfullhet|robust|rdhuggins|multistrata|mslivedead|popan|jolly|linkbarker"
-    r"|prad(?:el|sen|rec|lambda)",
+    r"|prad(?:el|sen|rec|lambda)|cjsmixture|rdpd[glf](?:closed|huggins)",
     re.IGNORECASE,
 )
 
