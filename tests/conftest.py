@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 import jaxtag as jt
+from jaxtag.engine.runtime.compilation import Program
 
 # The tests compile many programs and run each briefly, so most of their time would go on polishing machine code.
 # The flags are part of a program's name on disk, so they are spelled as the manual's pages spell them.
@@ -18,6 +20,21 @@ gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+_TESTS_RUN = itertools.count()
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Compiled programs use up the 65,530 memory maps that Linux allows a process, and then XLA crashes."""
+    yield
+    maps = Path("/proc/self/maps")
+    if next(_TESTS_RUN) % 5 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        for each in gc.get_objects():
+            if issubclass(type(each), Program):
+                each._compiled.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")
