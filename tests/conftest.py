@@ -8,7 +8,7 @@ import pytest
 from hypothesis import settings
 
 import jaxtag as jt
-from jaxtag.engine.runtime.compilation import Program
+from jaxtag.engine.runtime.compilation import make_room
 
 # The tests compile many programs and run each briefly, so most of their time would go on polishing machine code.
 # The flags are part of a program's name on disk, so they are spelled as the manual's pages spell them.
@@ -26,15 +26,10 @@ _TESTS_RUN = itertools.count()
 
 @pytest.fixture(autouse=True)
 def room_for_programs():
-    """Compiled programs use up the 65,530 memory maps that Linux allows a process, and then XLA crashes."""
+    """The tests also compile with a bare jit, which makes no room for itself."""
     yield
-    maps = Path("/proc/self/maps")
-    if next(_TESTS_RUN) % 5 == 0 and maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        for each in gc.get_objects():
-            if issubclass(type(each), Program):
-                each._compiled.clear()
-        jax.clear_caches()
-        gc.collect()
+    if next(_TESTS_RUN) % 5 == 0:
+        make_room(0.5)
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """Work that is too large is refused at once, and long work can be watched, stopped and shared out."""
 
 import _thread
+import os
 import pickle
 import signal
 import sys
@@ -13,6 +14,7 @@ import pytest
 import threadpoolctl
 
 import jaxtag as jt
+from jaxtag.engine.runtime.compilation import Program, make_room
 from jaxtag.engine.runtime.interruption import interruptibly, stop_if_abandoned
 from jaxtag.engine.runtime.parallel import progress_bar, run_all, with_progress
 from jaxtag.formulas.model_matrix import Coding
@@ -106,3 +108,14 @@ def test_a_declared_process_is_the_same_one_in_every_task_so_it_is_compiled_once
     process = declared(1)
     first, second, other = (pickle.loads(cloudpickle.dumps(each)) for each in (process, process, declared(2)))
     assert first == second and hash(first) == hash(second) and first != other
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/sys/vm/max_map_count"), reason="only Linux limits memory maps")
+def test_programs_are_let_go_when_memory_maps_run_short():
+    program = Program(lambda x: 2 * x, static=0)
+    assert program(np.ones(2)).tolist() == [2, 2]
+    make_room(1.0)
+    assert program.is_ready(np.ones(2))
+    make_room(0.0)
+    assert not program.is_ready(np.ones(2))
+    assert program(np.ones(2)).tolist() == [2, 2]

@@ -3,10 +3,13 @@
 Whatever jaxtag compiles should be a `Program`. A bare `jax.jit` has neither the disk cache nor the standard settings.
 """
 
+import gc
 import threading
 from collections.abc import Callable
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any, ClassVar, TypeVar
+from weakref import WeakSet
 
 import jax
 import numpy as np
@@ -16,6 +19,7 @@ from jaxtag.engine.runtime.interruption import stop_if_abandoned
 from jaxtag.jax_settings import standard_settings
 
 Tree = TypeVar("Tree")
+_PROGRAMS: WeakSet["Program"] = WeakSet()
 
 
 def compiler_options() -> dict[str, Any]:
@@ -44,6 +48,7 @@ class Program:
         self.function, self.static = function, static
         self._compiled: dict[Any, Any] = {}
         self._lock = threading.Lock()
+        _PROGRAMS.add(self)
 
     @cached_property
     def jitted(self) -> Any:
@@ -65,11 +70,15 @@ class Program:
                 return self.jitted(*arguments)
             if (program := self._compiled.get(key)) is None:
                 with self._lock:
-                    if key not in self._compiled:
+                    if (program := self._compiled.get(key)) is None:
+                        make_room()
                         options = compiler_options() | self.options
-                        self._compiled[key] = load_or_compile(self.jitted.lower(*arguments), options, device)
-                    program = self._compiled[key]
+                        program = self._compiled[key] = load_or_compile(self.jitted.lower(*arguments), options, device)
             return program(*arguments[self.static :])
+
+    def forget(self) -> None:
+        """Let go of what has been compiled. The disk cache still has it."""
+        self._compiled.clear()
 
     def is_ready(self, *arguments: Any) -> bool:
         """Whether this process can run it on such arguments at once."""
@@ -78,6 +87,23 @@ class Program:
     def _key(self, arguments: tuple) -> tuple:
         leaves, tree = jax.tree.flatten(arguments[self.static :])
         return arguments[: self.static], tree, tuple(map(_kind, leaves)), default_device()
+
+
+def make_room(share: float = 0.75) -> None:
+    """Let go of every compiled program, if the process has used this share of the memory maps that Linux allows it.
+
+    A program takes hundreds of the usual 65,530, and XLA crashes when there are none left.
+    """
+    try:
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_bytes())
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+    except (OSError, ValueError):
+        return
+    if used > share * allowed:
+        for program in list(_PROGRAMS):
+            program.forget()
+        jax.clear_caches()
+        gc.collect()
 
 
 def _kind(leaf: Any) -> Any:
