@@ -1,5 +1,4 @@
 import gc
-import itertools
 import os
 from pathlib import Path
 
@@ -21,15 +20,12 @@ gc.set_threshold(100_000, 20, 100)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
-_TESTS_RUN = itertools.count()
 
-
-@pytest.fixture(autouse=True)
+@pytest.fixture(autouse=True, scope="module")
 def room_for_programs():
     """The tests also compile with a bare jit, which makes no room for itself."""
     yield
-    if next(_TESTS_RUN) % 5 == 0:
-        make_room(0.5)
+    make_room(0.4)
 
 
 @pytest.fixture(scope="session")

@@ -106,6 +106,7 @@ def _with_months(table: Table, name: str, year: np.ndarray, season: Season) -> n
         lambda row: f"{label(year[row])}, month {labels[index[row]] or '(empty)'}",
     )
     months = (12 * (np.nan_to_num(year) - 1970) + month - 1).astype(int).astype("datetime64[M]")
-    last_days = (months + 1).astype("datetime64[D]") - 1
-    dates = np.minimum(months.astype("datetime64[D]") + np.where(is_day, day - 1, 14).astype(int), last_days)
+    last_days = (months + np.timedelta64(1, "M")).astype("datetime64[D]") - np.timedelta64(1, "D")
+    into_month = np.where(is_day, day - 1, 14).astype(int).astype("timedelta64[D]")
+    dates = np.minimum(months.astype("datetime64[D]") + into_month, last_days)
     return np.where(known, dates, np.datetime64("NaT"))
