@@ -109,4 +109,4 @@ def _with_months(table: Table, name: str, year: np.ndarray, season: Season) -> n
     last_days = (months + np.timedelta64(1, "M")).astype("datetime64[D]") - np.timedelta64(1, "D")
     into_month = np.where(is_day, day - 1, 14).astype(int).astype("timedelta64[D]")
     dates = np.minimum(months.astype("datetime64[D]") + into_month, last_days)
-    return np.where(known, dates, np.datetime64("NaT"))
+    return np.where(known, dates, np.datetime64("NaT", "D"))
