@@ -138,25 +138,25 @@ class CountsForm:
         return labels
 
     def log_prob(self, table_values: Sequence[Array], counts: Array) -> Array:
+        value, unmarked = self._of_the_marked(table_values, counts)
+        if unmarked is None:
+            return value
+        return value + unmarked.population_terms(self._first_caught(counts), self._caught(counts)).sum()
+
+    def _of_the_marked(self, table_values: Sequence[Array], counts: Array) -> tuple[Array, Unmarked | None]:
+        """The log probability of the histories, with their first captures if the family models those."""
         value = self._after_marking(table_values, counts[self._marked :])
         if self._first is None:
-            return value
+            return value, None
         unmarked = Unmarked.at(self.structure, table_values)
-        first_caught = self._first_caught(counts)
-        value += weighted_log(first_caught, unmarked.first)
-        return value + unmarked.population_terms(first_caught, self._caught(counts)).sum()
+        return value + weighted_log(self._first_caught(counts), unmarked.first), unmarked
 
     def draw_log_prob(self, table_values: Sequence[Array], counts: Array) -> Array:
         """The log density of a draw, up to a constant. A full likelihood is not one, since f0 is no fixed number."""
-        value = self._after_marking(table_values, counts[self._marked :])
-        if self._first is None:
+        value, unmarked = self._of_the_marked(table_values, counts)
+        if unmarked is None or not self._keeps_size:
             return value
-        unmarked = Unmarked.at(self.structure, table_values)
-        first_caught = self._first_caught(counts)
-        value += weighted_log(first_caught, unmarked.first)
-        if not self._keeps_size:
-            return value
-        caught = first_caught.sum(axis=0)
+        caught = self._first_caught(counts).sum(axis=0)
         missed = jnp.round(self._population(unmarked)) - caught
         return value + weighted_log(caught, unmarked.seen[0]) + weighted_log(missed, 1 - unmarked.seen[0])
 
